@@ -1,0 +1,1 @@
+"""How to evaluate: in tiles on a device, or in NumPy on the host."""

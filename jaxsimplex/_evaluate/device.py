@@ -1,0 +1,212 @@
+"""The device path: a traced function, evaluated under `vmap` a tile of vertices at a time."""
+
+import contextlib
+import dataclasses
+import functools
+import math
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsimplex._evaluate.capacity import choose_capacity
+from jaxsimplex._evaluate.mesh import share_vertices
+from jaxsimplex._evaluate.program import Batch, Evaluator
+from jaxsimplex._evaluate.tiles import call_tiled, map_in_tiles, padded_size, tile_size
+from jaxsimplex._kernels.arrays import (
+    Array,
+    concrete_to_numpy,
+    epsilon,
+    is_float,
+    is_traced,
+    own_arithmetic,
+)
+from jaxsimplex._kernels.simplex import Corners, pick_vertex
+from jaxsimplex._plan.bounds import confine
+from jaxsimplex._plan.problem import Request, Row, Scatter, Spec, Vector
+from jaxsimplex._plan.radius import locate
+from jaxsimplex._plan.scatter import scatter_points
+from jaxsimplex._plan.solve import answer, solve
+from jaxsimplex._plan.stencil import build_stencil, check_moves, float32_entries
+
+
+@dataclasses.dataclass(frozen=True)
+class DeviceProgram:
+    """A `Program` that XLA runs.
+
+    Attributes:
+        jaxpr: The user's function, with its constants as leading inputs.
+        evaluate: The tiled function of a row that gives the results.
+        points: How many points of the user's function one row costs.
+        capacity: How many of them are evaluated at once.
+        precision: That of the narrowest array that has been differenced.
+    """
+
+    jaxpr: Any
+    leaves: tuple[Spec, ...]
+    results: tuple[Spec, ...]
+    evaluate: Callable[[int, Row], list[Array]]
+    points: int = 1
+    capacity: int = sys.maxsize
+    precision: float = 0.0
+
+    @classmethod
+    def of(cls, jaxpr: Any, leaves: tuple[Spec, ...], results: tuple[Spec, ...]) -> "DeviceProgram":
+        constants = len(jaxpr.constvars)
+
+        def evaluate(capacity: int, row: Row) -> list[Array]:
+            return jax.core.eval_jaxpr(jaxpr, row.leaves[:constants], *row.leaves[constants:])
+
+        return cls(jaxpr, leaves, results, evaluate)
+
+    def run(self, row: Row, checked: frozenset[int]) -> list[jax.Array]:
+        def confined(capacity: int, row: Row) -> list[Array]:
+            row, inside = confine(row, self.leaves, checked, None, strict=True)
+            pairs = zip(self.evaluate(capacity, row), self.results, strict=True)
+            results = [jnp.asarray(result, spec.dtype) for result, spec in pairs]
+            if not is_traced(inside):
+                return results
+            return [jnp.where(inside, r, np.nan) if is_float(r.dtype) else r for r in results]
+
+        return call_tiled(confined, self.points, self.capacity, row)
+
+    def derived(self, request: Request) -> "DeviceProgram":
+        dtypes = [spec.dtype for spec in request.inputs.specs + request.outputs.specs]
+        precision = max(self.precision, epsilon(*dtypes))
+        evaluate = functools.partial(_derive, self, request, precision)
+        program = self._staged(request, evaluate, request.method.mesh)
+        capacity = request.method.chunk_size or program.capacity
+        return dataclasses.replace(program, capacity=capacity, precision=precision)
+
+    def scattered(self, scatter: Scatter) -> "DeviceProgram":
+        return self._staged(scatter, functools.partial(_scatter, self, scatter), None)
+
+    def _staged(
+        self,
+        stage: Request | Scatter,
+        evaluate: Callable[[int, Row], list[Array]],
+        mesh: jax.sharding.Mesh | None,
+    ) -> "DeviceProgram":
+        _refuse_half_precision(stage.inputs)
+        platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
+        capacity = choose_capacity(self.jaxpr, stage.inputs.indices, platform)
+        return dataclasses.replace(
+            self,
+            results=stage.answer_specs(),
+            evaluate=evaluate,
+            points=self.points * stage.points,
+            capacity=min(self.capacity, capacity),
+        )
+
+    @contextlib.contextmanager
+    def probing(self, row: Row) -> Iterator[tuple[Row, Evaluator]]:
+        # One point a call: calibration asks for few, in batches of ever new sizes.
+        compiled = jax.jit(lambda leaves: self.evaluate(1, row._replace(leaves=leaves)))
+        floats = [i for i, spec in enumerate(self.leaves) if is_float(spec.dtype)]
+
+        def evaluate(rows: Row, count: int) -> Batch:
+            def one(k: int) -> list[Array]:
+                parts = [rows.leaves[i] for i in floats]
+                parts = [part[k % len(part)] for part in parts]
+                parts = [p.astype(self.leaves[i].dtype) for p, i in zip(parts, floats, strict=True)]
+                results = compiled(row.with_leaves(floats, parts).leaves)
+                return [r if is_float(r.dtype) else np.zeros(r.shape) for r in results]
+
+            columns = zip(*map(one, range(count)), strict=True)
+            precisions = [epsilon(spec.dtype) for spec in self.results]
+            return Batch([np.array(column, np.float64) for column in columns], precisions)
+
+        fixed = [i for i in range(len(self.leaves)) if i not in floats]
+        numeric = row.with_leaves(fixed, [np.zeros(())] * len(fixed))
+        yield jax.tree.map(lambda array: np.asarray(array)[None], numeric), evaluate
+
+    def float32(self, inputs: Vector) -> Array | None:
+        _refuse_half_precision(inputs)
+        return float32_entries(inputs, np.dtype(np.float64))
+
+
+def _refuse_half_precision(inputs: Vector) -> None:
+    for spec in inputs.specs:
+        if spec.dtype.itemsize < 4:
+            raise TypeError(
+                f"{spec.name} has dtype {spec.dtype}, which holds about 3 digits: too few to "
+                "take differences of. Cast it to float32."
+            )
+
+
+def _value_at(
+    program: DeviceProgram, stage: Request | Scatter, capacity: int, row: Row, point: Array
+) -> Array:
+    pairs = zip(stage.inputs.split(point), stage.inputs.specs, strict=True)
+    row = row.with_leaves(stage.inputs.indices, [part.astype(spec.dtype) for part, spec in pairs])
+    return jnp.asarray(stage.outputs.join(program.evaluate(capacity, row), stage.outputs.dtype))
+
+
+def _vertex_values(
+    program: DeviceProgram, request: Request, capacity: int, row: Row, corners: Corners
+) -> tuple[Array, int]:
+    """Return the values, `(k, vertices, m)`, and how many points that took, padding included."""
+    mesh = request.method.mesh
+    devices = 1 if mesh is None else mesh.size
+    share = math.ceil(request.vertices / devices)
+    points = share * program.points
+
+    def on_indices(tree: tuple[Row, Corners], indices: Array) -> Array:
+        def at_vertex(capacity: int, corners: Corners, index: Array) -> list[Array]:
+            return [_value_at(program, request, capacity, tree[0], pick_vertex(corners, index))]
+
+        on_simplex = map_in_tiles(at_vertex, [False, True], share, program.points)
+        on_all = map_in_tiles(
+            lambda capacity, *parts: on_simplex(capacity, Corners(*parts), indices),
+            [corner is not None for corner in corners],
+            request.simplices,
+            points,
+        )
+        return on_all(capacity, *tree[1])[0]
+
+    corners = jax.tree.map(jnp.asarray, corners)
+    if mesh is None:
+        values = on_indices((row, corners), jnp.arange(share, dtype=np.int32))
+    else:
+        values = share_vertices(on_indices, (row, corners), request.vertices, share, mesh)
+    together = tile_size(request.simplices, points, capacity)
+    tile = tile_size(share, program.points, max(1, capacity // together))
+    return values, devices * padded_size(request.simplices, together) * padded_size(share, tile)
+
+
+def _derive(
+    program: DeviceProgram, request: Request, precision: float, capacity: int, row: Row
+) -> list[Array]:
+    """Answer `request` for one row. What is concrete is planned and solved in NumPy."""
+    method, inputs, outputs = request.method, request.inputs, request.outputs
+    needs_centre = request.value or request.error or method.stencil == "coordinate"
+    results = program.evaluate(capacity, row) if needs_centre else []
+
+    site = locate(request, row, inputs.dtype, precision, results)
+    float32 = float32_entries(inputs, inputs.dtype)
+    stencil = build_stencil(method, site, request.error, float32)
+    if not is_traced(stencil):
+        check_moves(inputs, site, stencil, float32)
+    values, count = _vertex_values(program, request, capacity, row, stencil.corners)
+
+    centre = outputs.join(results, outputs.dtype) if needs_centre else None
+    noise = outputs.join(row.noise, outputs.dtype)
+    solution = solve(stencil, method.order, concrete_to_numpy(values), centre, precision, noise)
+    return answer(request, results, solution, np.int32(count + needs_centre))
+
+
+def _scatter(program: DeviceProgram, scatter: Scatter, capacity: int, row: Row) -> list[Array]:
+    inputs = scatter.inputs
+    float32 = float32_entries(inputs, inputs.dtype)
+    points, moves = scatter_points(scatter, row, inputs.dtype, float32, strict=True)
+
+    def at_point(capacity: int, point: Array) -> list[Array]:
+        return [_value_at(program, scatter, capacity, row, point)]
+
+    [values] = map_in_tiles(at_point, [True], scatter.points, 1)(capacity, jnp.asarray(points))
+    values = values.reshape(scatter.answer_specs()[0].shape)
+    with own_arithmetic():
+        return [jnp.where(moves, values - values[:, -1:], np.nan)]

@@ -1,0 +1,168 @@
+"""Evaluating a black box on rows of points: serial, vectorized or on an executor."""
+
+import contextlib
+import dataclasses
+import sys
+import warnings
+from collections.abc import Callable, Generator, Iterable, Sequence
+from concurrent.futures import Executor
+from typing import Any, NoReturn
+
+import numpy as np
+from tqdm import tqdm
+
+from jaxsimplex._evaluate.executor import run_on_executor
+from jaxsimplex._evaluate.program import Batch
+from jaxsimplex._evaluate.sampler import TILE_NUMBERS
+from jaxsimplex._evaluate.worker import Failure, Task
+from jaxsimplex._kernels.arrays import epsilon, is_float
+from jaxsimplex._plan.problem import Row, Spec
+
+MAX_PENDING = 512
+
+
+@dataclasses.dataclass(eq=False)
+class Simulator:
+    """A black box's function, and how the user wants it called."""
+
+    fun: Callable[..., Any]
+    vectorized: bool
+    executor: Executor | None
+    on_error: str
+    progress: bool
+    has_warned: bool = False
+
+    def warn_flat(self) -> None:
+        if not self.has_warned:
+            self.has_warned = True
+            warnings.warn(
+                "fun returned the very same value at every vertex, so its gradient is 0. It may be "
+                "flat here, or rounded at this radius. If it is rounded, pass a larger radius, "
+                "set noise, or use calibrate. If it jumps, use smooth.",
+                RuntimeWarning,
+                stacklevel=1,
+            )
+
+
+def blank(spec: Spec, count: int) -> np.ndarray:
+    """Return the results of points that failed: NaN, or 0 in a type that has no NaN."""
+    shape = (count, *spec.shape)
+    return np.full(shape, np.nan) if is_float(spec.dtype) else np.zeros(shape, spec.dtype)
+
+
+@dataclasses.dataclass
+class Runner:
+    """An `Evaluator` of a black box. It serves one callback.
+
+    Attributes:
+        arguments: Builds `(args, kwargs)` from the leaves of a row.
+        expected: The number of evaluations that the progress bar starts with.
+        forgiving: Whether an exception is a failed point, as for `on_error="nan"`.
+    """
+
+    simulator: Simulator
+    task: Task
+    arguments: Callable[[Sequence[Any]], Any]
+    leaves: tuple[Spec, ...]
+    chunk_size: int | None
+    expected: int
+    forgiving: bool
+    _bar: Any = None
+
+    def close(self) -> None:
+        if self._bar is not None:
+            self._bar.total = self._bar.n
+            self._bar.close()
+
+    def __call__(self, row: Row, count: int) -> Batch:
+        if self.simulator.progress and self.expected > 1:
+            if self._bar is None:
+                self._bar = tqdm(total=self.expected, desc="evaluations", unit="point", leave=None)
+            self._bar.total = max(self._bar.total, self._bar.n + count)
+        leaves = [np.asarray(x, np.float64) if is_float(x.dtype) else x for x in row.leaves]
+        results = [blank(spec, count) for spec in self.task.specs]
+        dtypes: list[set[np.dtype]] = [set() for _ in results]
+
+        def store(where: int | slice, outcome: list[np.ndarray]) -> None:
+            for result, seen, array in zip(results, dtypes, outcome, strict=True):
+                result[where] = array
+                seen.add(array.dtype)
+
+        if self.simulator.vectorized:
+            size = self.chunk_size or max(1, TILE_NUMBERS // max(1, sum(x[0].size for x in leaves)))
+            chunks = [slice(start, min(start + size, count)) for start in range(0, count, size)]
+            self._run_chunks(leaves, chunks, store)
+        else:
+            self._run_points(leaves, count, store)
+        return Batch(results, [epsilon(*seen) for seen in dtypes])
+
+    def _outcomes(
+        self, calls: Iterable[tuple[Any, ...]], window: int
+    ) -> contextlib.closing[Generator[tuple[int, Any], None, None]]:
+        if self.simulator.executor is None:
+            return contextlib.closing((k, self.task(*call)) for k, call in enumerate(calls))
+        return contextlib.closing(
+            run_on_executor(self.simulator.executor, self.task, calls, window)
+        )
+
+    def _run_points(self, leaves: list[np.ndarray], count: int, store: Callable[..., None]) -> None:
+        spread = [np.broadcast_to(x, (count, *x.shape[1:])) for x in leaves]
+        calls = ((*self.arguments([x[k, ...].copy() for x in spread]), ()) for k in range(count))
+        with self._outcomes(calls, self.chunk_size or _window(leaves, 1)) as outcomes:
+            for k, outcome in outcomes:
+                if not isinstance(outcome, Failure):
+                    store(k, outcome)
+                elif not self.forgiving:
+                    self._raise(outcome, leaves, slice(k, k + 1))
+                if self._bar is not None:
+                    self._bar.update()
+
+    def _run_chunks(
+        self, leaves: list[np.ndarray], chunks: list[slice], store: Callable[..., None]
+    ) -> None:
+        def call(chunk: slice) -> tuple[Any, ...]:
+            size = chunk.stop - chunk.start
+            copies = [x.repeat(size, 0) if len(x) == 1 else x[chunk].copy() for x in leaves]
+            return (*self.arguments(copies), (size,))
+
+        window = _window(leaves, chunks[0].stop - chunks[0].start)
+        with self._outcomes(map(call, chunks), window) as outcomes:
+            for k, outcome in outcomes:
+                chunk = chunks[k]
+                middle = (chunk.start + chunk.stop) // 2
+                if not isinstance(outcome, Failure):
+                    store(chunk, outcome)
+                else:
+                    if middle > chunk.start:
+                        # Halve the chunk to find the points that fail, and keep the others.
+                        halves = [slice(chunk.start, middle), slice(middle, chunk.stop)]
+                        self._run_chunks(leaves, halves, store)
+                    if not self.forgiving:
+                        self._raise(outcome, leaves, chunk)
+                    if middle > chunk.start:
+                        continue
+                if self._bar is not None:
+                    self._bar.update(chunk.stop - chunk.start)
+
+    def _raise(self, failure: Failure, leaves: list[np.ndarray], where: slice) -> NoReturn:
+        size = where.stop - where.start
+        with np.printoptions(floatmode="unique", threshold=200, linewidth=sys.maxsize):
+            point = ", ".join(
+                f"{spec.name}={x[where.start % len(x)]}"
+                for spec, x in zip(self.leaves, leaves, strict=True)
+            )
+        place = f"at the point {point}" if size == 1 else f"on {size} points, the first {point}"
+        # Inside a compiled program only the text of an exception reaches the user.
+        error = RuntimeError(
+            f"fun raised {failure.summary}\n{place}\n"
+            "Pass bounds to keep it in its domain, or on_error='nan' to step around such points."
+        )
+        if failure.error is None:
+            error.add_note(f"On the worker:\n{failure.traceback}")
+        raise error from failure.error
+
+
+def _window(leaves: list[np.ndarray], points: int) -> int:
+    """Return how many calls of `points` points may be pending: each holds its own arguments."""
+    numbers = max(1, points * sum(x[0].size for x in leaves))
+    return min(MAX_PENDING, max(16, 8 * TILE_NUMBERS // numbers))

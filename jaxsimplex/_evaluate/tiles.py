@@ -1,0 +1,130 @@
+"""Evaluation a tile at a time, over vertices, simplices and the axes of an outer `vmap`.
+
+A *tiled function* is called as `function(capacity, *arrays)`. It evaluates at most `capacity`
+points at once and returns a list of arrays. Mapping one over an axis gives another.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsimplex._kernels.arrays import Array, partition
+
+Tiled = Callable[..., list[Array]]
+
+
+def tile_size(size: int, points: int, capacity: int) -> int:
+    """Return how many of `size` items, of `points` points each, go into one tile."""
+    largest = max(1, capacity // points)
+    if size <= largest:
+        return size
+    fewest = math.ceil(size / largest)
+    count = next((c for c in range(fewest, 2 * fewest) if size % c == 0), fewest)
+    return math.ceil(size / count)
+
+
+def padded_size(size: int, tile: int) -> int:
+    return math.ceil(size / tile) * tile
+
+
+def map_in_tiles(function: Tiled, batched: Sequence[bool], size: int, points: int) -> Tiled:
+    """Map a function of `points` points over the leading axis of its `batched` arguments."""
+
+    def mapped(capacity: int, *arrays: Array) -> list[Array]:
+        tile = tile_size(size, points, capacity)
+        inner = functools.partial(function, max(1, capacity // max(1, tile)))
+        at_once = jax.vmap(inner, [0 if flag else None for flag in batched])
+        if tile == size:
+            return at_once(*arrays)
+
+        def one_tile(start: Array) -> list[Array]:
+            cut = functools.partial(
+                jax.lax.dynamic_slice_in_dim, start_index=start, slice_size=tile
+            )
+            return at_once(*(cut(a) if f else a for a, f in zip(arrays, batched, strict=True)))
+
+        # The last tile overlaps the one before it. So every point is a real one, inside the
+        # bounds, and a remainder needs no second copy of the function.
+        starts = jnp.minimum(jnp.arange(0, size, tile, dtype=np.int32), size - tile)
+        overlap = padded_size(size, tile) - size
+
+        def stitch(tiles: Array) -> Array:
+            flat = tiles.reshape(size + overlap, *tiles.shape[2:])
+            if not overlap:
+                return flat
+            return jnp.concatenate([flat[: size + overlap - tile], tiles[-1, overlap:]])
+
+        return [stitch(tiles) for tiles in jax.lax.map(one_tile, starts)]
+
+    return mapped
+
+
+def _shard_groups(size: int, capacity: int) -> int:
+    """Return into how many runs to cut a batch, so that no run spans two devices.
+
+    Auto sharding is invisible while tracing, so allow for every likely number of shards.
+    """
+    devices = jax.device_count()
+    any_few = math.lcm(devices, *range(1, min(devices, 8) + 1))
+    return next(g for g in (math.gcd(size, any_few), math.gcd(size, devices), 1) if g <= capacity)
+
+
+def _map_batch(function: Tiled, batched: Sequence[bool], size: int, points: int) -> Tiled:
+    """As `map_in_tiles`, but each tile takes rows from every shard, so that no data moves."""
+
+    def mapped(capacity: int, *arrays: Array) -> list[Array]:
+        groups = 1 if size * points <= capacity else _shard_groups(size, capacity)
+        in_group = map_in_tiles(function, batched, size // groups, points)
+        if groups == 1:
+            return in_group(capacity, *arrays)
+        grouped = [
+            array.reshape(groups, size // groups, *array.shape[1:]) if flag else array
+            for array, flag in zip(arrays, batched, strict=True)
+        ]
+        results = map_in_tiles(in_group, batched, groups, 1)(capacity, *grouped)
+        return [result.reshape(size, *result.shape[2:]) for result in results]
+
+    return mapped
+
+
+def _batch_aware(function: Tiled, points: int, capacity: int) -> Callable[..., list[Array]]:
+    call = jax.custom_batching.custom_vmap(lambda *arrays: function(capacity, *arrays))
+
+    @call.def_vmap
+    def rule(size: int, batched: list[bool], *arrays: Array) -> tuple[list[Array], list[bool]]:
+        mapped = _map_batch(function, batched, size, points)
+        results = _batch_aware(mapped, max(1, size * points), capacity)(*arrays)
+        return results, [True] * len(results)
+
+    return call
+
+
+def _refuse_derivative(primals: object, tangents: object) -> tuple[object, object]:
+    raise NotImplementedError(
+        "A second derivative is being taken after reverse mode through scan or a similar loop, "
+        "where JAX drops the rule that jaxsimplex needs for it. Use forward mode for the inner "
+        "derivative, as in jax.jacfwd(jax.jacfwd(f)), or write the loop in Python."
+    )
+
+
+def call_tiled(function: Tiled, points: int, capacity: int, tree: object) -> list[Array]:
+    """Call `function(capacity, tree)` so that an outer `vmap` is tiled too, if `tree` is traced.
+
+    The call is also sealed against autodiff. If JAX drops the `custom_jvp` around it, autodiff
+    would go through the user's function, and give a silent 0 at every jump. JAX does not
+    look inside a `custom_vmap`, so the refusal in there is never dropped.
+    """
+    tracers, merge = partition(tree)
+    if not tracers:
+        return function(capacity, tree)
+
+    def sealed(capacity: int, *arrays: Array) -> list[Array]:
+        call = jax.custom_jvp(lambda *arrays: function(capacity, merge(arrays)))
+        call.defjvp(_refuse_derivative)  # type: ignore[arg-type]
+        return call(*arrays)
+
+    return _batch_aware(sealed, points, capacity)(*tracers)

@@ -1,0 +1,93 @@
+"""One call of a black box, as it runs in this process or on a worker."""
+
+import dataclasses
+import traceback
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsimplex._kernels.arrays import is_float
+from jaxsimplex._plan.problem import Spec
+
+CLOSED_OVER = (
+    "fun closes over a value that JAX is tracing, and a derivative by it would be lost. "
+    "Pass it as an argument."
+)
+
+
+class ContractError(ValueError):
+    """The black box is wrapped wrongly. Never a failed point, whatever `on_error` says."""
+
+
+@dataclasses.dataclass
+class Failure:
+    """An exception that `fun` raised. Only its text is sure to survive pickling."""
+
+    summary: str
+    traceback: str
+    error: Exception | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Failure, (self.summary, self.traceback)
+
+
+def _read_leaf(leaf: Any, spec: Spec, batch: tuple[int, ...]) -> np.ndarray:
+    try:
+        array = np.array(leaf)  # Copy at once: fun may reuse its buffer.
+        if array.dtype == object:
+            array = np.vectorize(float, otypes=[np.float64])(array)
+    except (TypeError, ValueError) as error:
+        raise ContractError(
+            f"fun returned {leaf!r:.200} as {spec.name}, which is not an array of numbers. "
+            "Return numbers, and declare a pytree in result_shape if there are several arrays."
+        ) from error
+    if array.shape != batch + spec.shape:
+        declared = f"{spec.shape}" + (f", so {batch + spec.shape} when vectorized" if batch else "")
+        raise ContractError(
+            f"fun returned shape {array.shape} as {spec.name}, but result_shape declares "
+            f"{declared}. Make the two agree."
+        )
+    if array.dtype.kind not in "fiub" and not is_float(array.dtype):
+        raise ContractError(
+            f"fun returned dtype {array.dtype} as {spec.name}, which is not real. "
+            "Parse text, and return real and imaginary parts apart."
+        )
+    if spec.dtype.kind in "iub":
+        with np.errstate(invalid="ignore"):
+            if not np.array_equal(array.astype(spec.dtype), array):
+                raise ContractError(
+                    f"fun returned {array} as {spec.name}, which the {spec.dtype} in "
+                    "result_shape cannot hold. Declare a float or a wider type."
+                )
+    return array
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """Calls `fun` and copies its checked result out as a flat list."""
+
+    fun: Callable[..., Any]
+    structure: Any
+    specs: tuple[Spec, ...]
+
+    def __call__(
+        self, args: tuple[Any, ...], kwargs: dict[str, Any], batch: tuple[int, ...]
+    ) -> list[np.ndarray] | Failure:
+        try:
+            result = self.fun(*args, **kwargs)
+        except (jax.errors.UnexpectedTracerError, jax.errors.TracerArrayConversionError) as error:
+            raise ContractError(CLOSED_OVER) from error
+        except Exception as error:
+            return Failure(f"{type(error).__name__}: {error}", traceback.format_exc(), error)
+        try:
+            leaves = self.structure.flatten_up_to(result)
+        except (TypeError, ValueError) as error:
+            raise ContractError(
+                f"fun returned {jax.tree.structure(result)}, but result_shape declares "
+                f"{self.structure}. Make the two agree."
+            ) from error
+        return [
+            _read_leaf(leaf, spec, batch) for leaf, spec in zip(leaves, self.specs, strict=True)
+        ]

@@ -1,0 +1,1 @@
+"""The mathematics: arrays in, arrays out. Never calls a user's function."""

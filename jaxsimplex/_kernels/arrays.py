@@ -1,0 +1,78 @@
+"""Helpers that let one line of mathematics run in NumPy or in `jax.numpy`."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+Array: TypeAlias = Any
+"""A NumPy array or a `jax.Array`."""
+
+PyTree: TypeAlias = Any
+
+
+def namespace(*arrays: Array) -> Any:
+    """Return `jax.numpy` if any array is JAX's, and NumPy otherwise."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def is_tracer(value: object) -> bool:
+    return isinstance(value, jax.core.Tracer)
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(map(is_tracer, jax.tree.leaves(tree)))
+
+
+def is_float(dtype: Any) -> bool:
+    return bool(jnp.issubdtype(dtype, jnp.floating))
+
+
+def epsilon(*dtypes: Any) -> float:
+    """Return the precision of the narrowest float type, and float64's at best."""
+    floats = [np.float64, *filter(is_float, dtypes)]
+    return max(float(jnp.finfo(dtype).eps) for dtype in floats)  # type: ignore[no-untyped-call]
+
+
+def concrete_to_numpy(array: Array) -> Array:
+    """Move a concrete array to NumPy, where it stays concrete even under `jit`."""
+    return array if is_tracer(array) else np.asarray(array)
+
+
+def round_to_float32(array: Array) -> Array:
+    """Round to the nearest float32, and keep the dtype."""
+    if namespace(array) is np:
+        return array.astype(np.float32).astype(array.dtype)
+    # XLA may drop a pair of conversions, but never this.
+    return jax.lax.reduce_precision(array, exponent_bits=8, mantissa_bits=23)
+
+
+def partition(
+    tree: PyTree, wanted: Callable[[Any], bool] = is_tracer
+) -> tuple[list[Any], Callable[[Any], PyTree]]:
+    """Return the wanted leaves of `tree`, and a function that puts others in their place.
+
+    Only what is taken out passes through JAX, so the rest is never rounded to 32 bits.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    kept = [(True, None) if wanted(leaf) else (False, leaf) for leaf in leaves]
+
+    def merge(replacements: Any) -> PyTree:
+        supply = iter(replacements)
+        return jax.tree.unflatten(structure, [next(supply) if out else x for out, x in kept])
+
+    return list(filter(wanted, leaves)), merge
+
+
+@contextlib.contextmanager
+def own_arithmetic() -> Iterator[None]:
+    """Free the library's arithmetic from the user's strictness: it relies on NaN and broadcasts."""
+    with (
+        np.errstate(all="ignore"),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+    ):
+        yield

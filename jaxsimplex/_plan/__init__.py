@@ -1,0 +1,1 @@
+"""Where to evaluate: options, the radius, bounds, the stencil and its solve."""

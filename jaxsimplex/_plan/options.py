@@ -1,0 +1,169 @@
+"""The options that every transform shares, and the one place that checks them."""
+
+import dataclasses
+import difflib
+import math
+import numbers
+from collections.abc import Callable, Mapping
+from typing import Any, Literal, TypedDict
+
+import jax
+import numpy as np
+
+from jaxsimplex._kernels import checks
+from jaxsimplex._kernels.arrays import Array, PyTree, is_tracer, namespace
+
+MAX_ORDER = 16
+
+
+class Options(TypedDict, total=False):
+    """The keyword options of every transform. `radius`, `scale`, `bounds`, `noise` may be traced.
+
+    *Per coordinate* means a pytree prefix of the argument that `argnums` names, or of the tuple
+    of them, with leaves that broadcast. Under `argnums=None` that needs a function of one
+    argument. A scalar always serves.
+
+    Attributes:
+        order: From 1 to 16; 2 by default. The error is O(radius ** order), for
+            `order * (n + 1)` evaluations.
+        ratio: The radii are `radius * (1, ratio, ratio**2, ...)`. The default, -1, gives
+            `radius * (1, -1, 1/2, -1/2, ...)`. Not 0 or 1.
+        radius: Absolute and positive: a scalar, or per coordinate. By default
+            `eps ** (1 / (order + 1)) * max(abs(x), scale)`, where `eps` is the precision of the
+            narrower of what `fun` gets and returns.
+        scale: The typical size of x, for the automatic radius: a scalar, or per coordinate.
+            By default 0.1 when `fun` has float64's precision, and 1 otherwise.
+        orientation: -1 (the default) or 1, as in `arms`.
+        stencil: `"regular"` (the default), or `"coordinate"` to move one coordinate at a time.
+        bounds: `(lower, upper)`, each a scalar, per coordinate, or None. No point outside is
+            evaluated, and the order is kept. A coordinate with equal bounds gets gradient 0.
+        noise: The standard deviation of the error in one value of `fun`: a scalar, or a prefix
+            of the output. It widens the automatic radius and enters `Estimate.error`.
+        chunk_size: The most points evaluated at once. By default it is chosen for speed,
+            within a fixed memory budget.
+        mesh: A `jax.sharding.Mesh` whose devices share the vertices. Not for a black box.
+    """
+
+    order: int
+    ratio: float
+    radius: PyTree
+    scale: PyTree
+    orientation: int
+    stencil: Literal["regular", "coordinate"]
+    bounds: tuple[PyTree, PyTree] | None
+    noise: PyTree
+    chunk_size: int | None
+    mesh: jax.sharding.Mesh | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Method:
+    """The options that are never traced."""
+
+    order: int = 2
+    ratio: float = -1.0
+    orientation: int = -1
+    stencil: str = "regular"
+    chunk_size: int | None = None
+    mesh: jax.sharding.Mesh | None = None
+
+
+def is_positive(array: Array) -> Array:
+    return namespace(array).isfinite(array) & (array > 0)
+
+
+def is_noise_level(array: Array) -> Array:
+    return namespace(array).isfinite(array) & (array >= 0)
+
+
+def check_numbers(name: str, tree: PyTree, holds: Callable[[Array], Array], wanted: str) -> None:
+    """Check the leaves of an option that are concrete. Traced ones give NaN later."""
+    for leaf in jax.tree.leaves(tree):
+        array = checks.real_array(name, leaf)
+        if not is_tracer(array):
+            array = array.astype(np.float64)
+            if (bad := array[~holds(array)]).size:
+                raise ValueError(f"{name}={bad[0]:g} is not allowed. Use {wanted}.")
+
+
+def _check_order(order: Any) -> int:
+    if not checks.is_integer(order):
+        raise TypeError(f"order={order!r} is not a Python integer. Use one from 1 to {MAX_ORDER}.")
+    if not 1 <= order <= MAX_ORDER:
+        raise ValueError(f"order={order} is out of range. Use an order from 1 to {MAX_ORDER}.")
+    return int(order)
+
+
+def _check_ratio(ratio: Any) -> float:
+    if not isinstance(ratio, numbers.Real):
+        raise TypeError(f"ratio={ratio!r} is not a Python number. Use one such as -1 or 0.5.")
+    if ratio in (0, 1) or not math.isfinite(ratio):
+        raise ValueError(
+            f"ratio={ratio} gives no distinct radii to extrapolate from. "
+            "Use a finite ratio other than 0 and 1, such as -1 or 0.5."
+        )
+    return float(ratio)
+
+
+def _check_stencil(stencil: Any) -> str:
+    if stencil not in ("regular", "coordinate"):
+        raise ValueError(f"stencil={stencil!r} is unknown. Use 'regular' or 'coordinate'.")
+    return str(stencil)
+
+
+def _check_bounds(bounds: Any) -> Any:
+    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+        raise ValueError(
+            f"bounds={bounds!r} is not a pair. Pass (lower, upper), each a scalar or per "
+            "coordinate, with None or infinity for an open side."
+        )
+    check_numbers("bounds", bounds, lambda a: ~np.isnan(a), "infinity for an open side")
+    return tuple(bounds)
+
+
+def _check_mesh(mesh: Any) -> Any:
+    if not isinstance(mesh, jax.sharding.Mesh):
+        raise TypeError(f"mesh={mesh!r} is not a jax.sharding.Mesh. Make one with jax.make_mesh.")
+    return mesh
+
+
+def _check_option(name: str, value: Any) -> Any:
+    match name:
+        case "order":
+            return _check_order(value)
+        case "ratio":
+            return _check_ratio(value)
+        case "orientation":
+            return checks.check_orientation(value)
+        case "stencil":
+            return _check_stencil(value)
+        case _ if value is None:
+            return None
+        case "chunk_size":
+            return checks.check_count(name, value)
+        case "mesh":
+            return _check_mesh(value)
+        case "bounds":
+            return _check_bounds(value)
+        case "noise":
+            check_numbers(name, value, is_noise_level, "a finite standard deviation, 0 or more")
+        case _:
+            check_numbers(name, value, is_positive, f"a positive, finite {name}, or leave it unset")
+    return value
+
+
+def check_options(options: Mapping[str, Any]) -> dict[str, Any]:
+    """Check all that can be checked before the arguments are known."""
+    known = list(Options.__annotations__)
+    for name in options:
+        if name not in known:
+            guess = "".join(
+                f" Did you mean {m}?" for m in difflib.get_close_matches(name, known, 1)
+            )
+            raise TypeError(f"{name} is an unknown option.{guess} Options: {', '.join(known)}.")
+    return {name: _check_option(name, value) for name, value in options.items()}
+
+
+def method_from(options: Mapping[str, Any]) -> Method:
+    names = [field.name for field in dataclasses.fields(Method)]
+    return Method(**{name: options[name] for name in names if name in options})

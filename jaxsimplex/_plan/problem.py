@@ -1,0 +1,212 @@
+"""A derivative to be taken, in flat terms that the device and the host share.
+
+A *row* is one call of the function. The device sees one row, and `vmap` does the rest. On the
+host every array has a leading axis of rows, of size 1 where all rows share the array.
+"""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsimplex._kernels.arrays import Array, concrete_to_numpy, is_float, namespace
+from jaxsimplex._plan.options import Method
+
+
+class Row(NamedTuple):
+    """The arrays of one call, and the options that go with each: None where unset.
+
+    `noise` has an entry for each output. `offsets` are the random points of `smooth`.
+    """
+
+    leaves: tuple[Array, ...]
+    radius: tuple[Array | None, ...]
+    scale: tuple[Array | None, ...]
+    lower: tuple[Array | None, ...]
+    upper: tuple[Array | None, ...]
+    noise: tuple[Array | None, ...] = ()
+    offsets: Array | None = None
+
+    @property
+    def noisy(self) -> bool:
+        return any(noise is not None for noise in self.noise)
+
+    def with_leaves(self, indices: Sequence[int], parts: Sequence[Array]) -> "Row":
+        replaced = dict(zip(indices, parts, strict=True))
+        return self._replace(leaves=tuple(replaced.get(i, x) for i, x in enumerate(self.leaves)))
+
+
+class Spec(NamedTuple):
+    """The shape and dtype of one array in a row, and its name in messages."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    name: str = ""
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_float(self) -> bool:
+        return is_float(self.dtype)
+
+    @property
+    def struct(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.shape, self.dtype)  # type: ignore[no-untyped-call]
+
+    def entry_name(self, flat_index: int) -> str:
+        index = ", ".join(str(i) for i in np.unravel_index(flat_index, self.shape))
+        return f"{self.name}[{index}]" if index else self.name
+
+
+@dataclasses.dataclass(frozen=True)
+class Vector:
+    """Some of a list of arrays, seen as one vector along a last axis."""
+
+    indices: tuple[int, ...]
+    specs: tuple[Spec, ...]
+
+    @classmethod
+    def of(cls, specs: Sequence[Spec], indices: Sequence[int]) -> "Vector":
+        return cls(tuple(indices), tuple(specs[i] for i in indices))
+
+    @classmethod
+    def of_floats(cls, specs: Sequence[Spec]) -> "Vector":
+        return cls.of(specs, [i for i, spec in enumerate(specs) if spec.is_float and spec.size])
+
+    @property
+    def size(self) -> int:
+        return sum(spec.size for spec in self.specs)
+
+    @property
+    def dtype(self) -> np.dtype:
+        wide = any(spec.dtype == np.float64 for spec in self.specs)
+        return np.dtype(np.float64 if wide else np.float32)
+
+    def is_set(self, arrays: Sequence[Array | None]) -> bool:
+        return any(i < len(arrays) and arrays[i] is not None for i in self.indices)
+
+    def join(self, arrays: Sequence[Array | None], dtype: np.dtype, fill: float = 0.0) -> Array:
+        """Concatenate this vector's entries of `arrays`, with `fill` for those that are None."""
+        parts = [arrays[i] if i < len(arrays) else None for i in self.indices]
+        parts = [None if part is None else concrete_to_numpy(part) for part in parts]
+        pairs = list(zip(parts, self.specs, strict=True))
+        batch = np.broadcast_shapes(
+            *(np.shape(p)[: np.ndim(p) - len(spec.shape)] for p, spec in pairs if p is not None)
+        )
+        xp = namespace(*parts)
+        flat = [
+            xp.broadcast_to(
+                xp.asarray(fill if p is None else p, dtype), batch + spec.shape
+            ).reshape(*batch, spec.size)
+            for p, spec in pairs
+        ]
+        return flat[0] if len(flat) == 1 else xp.concatenate(flat, axis=-1)
+
+    def _slices(self) -> list[slice]:
+        ends = itertools.accumulate((spec.size for spec in self.specs), initial=0)
+        return [slice(*pair) for pair in itertools.pairwise(ends)]
+
+    def split(self, vector: Array) -> list[Array]:
+        pairs = zip(self._slices(), self.specs, strict=True)
+        return [vector[..., part].reshape(vector.shape[:-1] + spec.shape) for part, spec in pairs]
+
+    def blocks(self, inputs: "Vector", matrix: Array) -> list[Array]:
+        """Cut a Jacobian `(..., m, n)` of this vector into a block for each output and input."""
+        return [
+            matrix[..., rows, columns].reshape(matrix.shape[:-2] + out.shape + spec.shape)
+            for rows, out in zip(self._slices(), self.specs, strict=True)
+            for columns, spec in zip(inputs._slices(), inputs.specs, strict=True)
+        ]
+
+    def block_specs(self, inputs: "Vector") -> list[Spec]:
+        return [Spec(out.shape + x.shape, x.dtype) for out in self.specs for x in inputs.specs]
+
+    def entry_name(self, index: int) -> str:
+        pairs = zip(self._slices(), self.specs, strict=True)
+        return next(
+            spec.entry_name(index - part.start) for part, spec in pairs if index < part.stop
+        )
+
+    def per_entry(self, per_spec: Sequence[object]) -> np.ndarray:
+        return np.repeat(np.array(per_spec), [spec.size for spec in self.specs])
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """The Jacobian of `outputs` by `inputs`, of a function that returns `results`.
+
+    Attributes:
+        value: Whether the function's own results are wanted too.
+        error: Whether an error estimate is wanted, which costs one more simplex.
+        depth: How many derivatives the function has already been through.
+    """
+
+    method: Method
+    results: tuple[Spec, ...]
+    inputs: Vector
+    outputs: Vector
+    value: bool = False
+    error: bool = False
+    depth: int = 0
+
+    @property
+    def simplices(self) -> int:
+        return self.method.order + self.error
+
+    @property
+    def vertices(self) -> int:
+        """The points of one simplex. The coordinate stencil's last vertex is x itself."""
+        return self.inputs.size + (self.method.stencil == "regular")
+
+    @property
+    def points(self) -> int:
+        return self.simplices * self.vertices
+
+    def answer_specs(self) -> tuple[Spec, ...]:
+        """Describe the flat list that `Answer.flat` gives."""
+        blocks = self.outputs.block_specs(self.inputs)
+        count = Spec((), np.dtype(np.int32))
+        return tuple(Answer(list(self.results), blocks, blocks, count).flat(self))
+
+
+class Answer(NamedTuple):
+    """What a `Request` gets back. Only the parts that it asks for are sent."""
+
+    values: list[Array]
+    jacobian: list[Array]
+    error: list[Array]
+    evaluations: Array
+
+    def flat(self, request: Request) -> list[Array]:
+        values = self.values if request.value else []
+        return values + self.jacobian + ([*self.error, self.evaluations] if request.error else [])
+
+    @classmethod
+    def from_flat(cls, request: Request, flat: Sequence[Array]) -> "Answer":
+        start = len(request.results) if request.value else 0
+        stop = start + len(request.outputs.specs) * len(request.inputs.specs)
+        count = flat[-1] if request.error else None
+        return cls(list(flat[:start]), list(flat[start:stop]), list(flat[stop:-1]), count)
+
+
+@dataclasses.dataclass(frozen=True)
+class Scatter:
+    """The `outputs` on simplices `x + radius * offsets`, less the value at each last vertex."""
+
+    inputs: Vector
+    outputs: Vector
+    samples: int
+
+    @property
+    def points(self) -> int:
+        return self.samples * (self.inputs.size + 1)
+
+    def answer_specs(self) -> tuple[Spec, ...]:
+        shape = (self.samples, self.inputs.size + 1, self.outputs.size)
+        return (Spec(shape, np.result_type(self.inputs.dtype, self.outputs.dtype)),)

@@ -1,0 +1,99 @@
+"""The radius of each coordinate: the user's, or the automatic one."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsimplex._kernels.arrays import Array, namespace, own_arithmetic
+from jaxsimplex._plan.options import is_noise_level, is_positive
+from jaxsimplex._plan.problem import Request, Row, Vector
+
+# A function that is precise to _SHARP has digits to spare, and spends one on resolving small
+# coordinates. The accuracy benchmark chose _SHARP_SCALE.
+_SHARP = 1e-14
+_SHARP_SCALE = 0.1
+
+# However noisy the function, its radius stays well below the size of x.
+_MAX_RELATIVE_NOISE = 1e-2
+
+
+class Site(NamedTuple):
+    """Where a derivative is wanted, as vectors. The bounds are None if there are none.
+
+    A radius of 0 stands for one that is not valid. It ends as a NaN in the gradient.
+    """
+
+    x: Array
+    radius: Array
+    lower: Array | None = None
+    upper: Array | None = None
+
+
+def _relative_noise(request: Request, row: Row, results: Sequence[Array]) -> Array:
+    """Return the noise as a share of the function's size, for the noisiest output."""
+    noisy = [i for i, noise in enumerate(row.noise) if noise is not None]
+    outputs = Vector.of(request.results, noisy)
+    dtype = np.result_type(*(results[i].dtype for i in noisy), np.float32)
+    noise, size = outputs.join(row.noise, dtype), abs(outputs.join(results, dtype))
+    xp = namespace(noise, size)
+    # Near a zero of the function its value says nothing about its size, so there take a
+    # size of 1, or a million times the noise if that is less.
+    size = xp.fmax(size, xp.minimum(1, 1e6 * noise))
+    share = xp.where(noise > 0, xp.minimum(noise / size, _MAX_RELATIVE_NOISE), 0)
+    return xp.where(is_noise_level(noise), share, np.nan).max(-1, keepdims=True)
+
+
+def _automatic_radius(request: Request, row: Row, x: Array, precision: Array) -> Array:
+    xp, inputs = namespace(x, precision), request.inputs
+    scale = namespace(precision).where(precision < _SHARP, _SHARP_SCALE, 1).astype(x.dtype)
+    if inputs.is_set(row.scale):
+        given = inputs.join(row.scale, x.dtype)
+        xp = namespace(x, precision, given)
+        given = xp.where(is_positive(given), given, np.nan)
+        scale = xp.where(_is_given(inputs, row.scale), given, scale)
+    factor = precision ** (1 / (request.method.order + 1))
+    return factor.astype(x.dtype) * xp.maximum(abs(x), scale)
+
+
+def _is_given(inputs: Vector, option: Sequence[Array | None]) -> Array:
+    given = [option[i] is not None for i in inputs.indices]
+    return True if all(given) else inputs.per_entry(given)
+
+
+@own_arithmetic()
+def locate(
+    request: Request, row: Row, dtype: np.dtype, precision: float, results: Sequence[Array]
+) -> Site:
+    """Gather a confined row into vectors of `dtype`, and settle the radius.
+
+    Args:
+        request: The derivative.
+        row: The point and its options.
+        dtype: The dtype of the stencil.
+        precision: That of the narrower of what the user's function gets and returns.
+        results: The function's results at the point. Read only if the row is noisy.
+    """
+    inputs, order = request.inputs, request.method.order
+    x = inputs.join(row.leaves, dtype)
+    relative: Array = np.asarray(precision, dtype)
+    if row.noisy:
+        share = _relative_noise(request, row, results)
+        relative = namespace(share).maximum(share, precision)
+    # Each derivative keeps order / (order + 1) of the digits, so the next needs a wider radius.
+    remaining = relative ** ((order / (order + 1)) ** request.depth)
+    radius = _automatic_radius(request, row, x, remaining)
+    if inputs.is_set(row.radius):
+        given = inputs.join(row.radius, dtype)
+        xp = namespace(radius, given)
+        if request.depth:
+            widest = given * ((remaining / relative) ** (1 / (order + 1))).astype(dtype)
+            given = xp.clip(radius, given, widest)
+        radius = xp.where(_is_given(inputs, row.radius), given, radius)
+    xp = namespace(x, radius)
+    valid = xp.isfinite(radius) & (radius >= np.finfo(dtype).tiny)
+    site = Site(x, xp.where(valid, radius, 0))
+    if not inputs.is_set(row.lower):
+        return site
+    lower, upper = inputs.join(row.lower, dtype, -np.inf), inputs.join(row.upper, dtype, np.inf)
+    return site._replace(lower=lower, upper=upper)

@@ -1,0 +1,110 @@
+"""From the values on a stencil to a Jacobian and its error."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsimplex._kernels.arrays import Array, epsilon, namespace, own_arithmetic
+from jaxsimplex._kernels.extrapolation import extrapolate
+from jaxsimplex._kernels.gradients import rounded_gradient
+from jaxsimplex._plan.problem import Answer, Request
+from jaxsimplex._plan.stencil import Stencil
+
+# An estimate that equals the typical error would fall short half of the time.
+_TRUNCATION_MARGIN = 2.0
+_NOISE_MARGIN = 3.0
+
+
+class Solution(NamedTuple):
+    """Arrays of shape `(..., m, n)`. The two errors are None unless they were asked for."""
+
+    jacobian: Array
+    truncation: Array | None = None
+    rounding: Array | None = None
+
+    @property
+    def error(self) -> Array:
+        assert self.truncation is not None
+        return self.truncation + self.rounding
+
+
+def _rungs(array: Array) -> list[Array]:
+    return [array[..., k, :, :] for k in range(array.shape[-3])]
+
+
+def _kink(stencil: Stencil, gradients: Array, last_values: Array, centre: Array) -> Array:
+    """Return the slope of a kink at x, which a symmetric simplex hides from its gradient.
+
+    The plane through a simplex misses the value at x by O(radius²) if the function is smooth,
+    so that miss over the radius extrapolates to 0.
+    """
+    to_x = stencil.x[..., None, None, :] - stencil.corners.last[..., None, :]
+    miss = last_values - centre[..., None, :, None] + (gradients * to_x).sum(-1, keepdims=True)
+    slopes = _rungs(miss / stencil.ladder.multiples[..., None, :])
+    slope = extrapolate(slopes, _rungs(stencil.ladder.finer[..., None, :]))
+    return abs(slope / stencil.radius[..., None, :])
+
+
+@own_arithmetic()
+def solve(
+    stencil: Stencil, order: int, values: Array, centre: Array, precision: float, noise: Array
+) -> Solution:
+    """Solve each simplex and extrapolate. A simplex beyond `order` gives the error.
+
+    Args:
+        stencil: Where the function was evaluated.
+        order: How many simplices make the Jacobian.
+        values: Shape `(..., k, vertices, m)`.
+        centre: The value at x, `(..., m)`. Read by the coordinate stencil and the error.
+        precision: The relative precision of one value.
+        noise: The standard deviation of one value; broadcasts against `centre`.
+    """
+    xp, n = namespace(values, centre, noise, *stencil.corners), stencil.x.shape[-1]
+    values = xp.swapaxes(values, -1, -2)
+    step, lean = stencil.step_and_lean()
+    last_values = centre[..., None, :, None] if lean is None else values[..., n:]
+    free = None if stencil.free is None else stencil.free[..., None, None, :]
+
+    def if_free(array: Array) -> Array:
+        return array if free is None else xp.where(free, array, 0)
+
+    def tidy(array: Array) -> Array:
+        array = if_free(array[..., None, :, :])[..., 0, :, :]
+        return xp.where(xp.isfinite(array), array, np.nan)
+
+    differences = if_free(values[..., :n] - last_values)
+    step = step[..., None, :]
+    gradients = rounded_gradient(differences, step, None if lean is None else lean[..., None, :])
+    weights = stencil.ladder.weights[..., None, :]
+    jacobian = tidy(extrapolate(_rungs(gradients)[:order], _rungs(weights)[:order]))
+    if values.shape[-3] == order:
+        return Solution(jacobian)
+
+    finer = extrapolate(_rungs(gradients), _rungs(stencil.ladder.finer[..., None, :]))
+    truncation = abs(finer - jacobian)
+    if lean is not None:
+        truncation = truncation + _kink(stencil, gradients, last_values, centre)
+    # A stable function is exact for an x that is off by one rounding, and rounds its result.
+    shifts = abs(jacobian * stencil.x[..., None, :])
+    size = abs(centre)[..., None] + xp.where(xp.isnan(shifts), 0, shifts).max(-1, keepdims=True)
+    size = size + abs(values[..., 0, :, :n] - centre[..., None])
+    spread = precision / 2 * size + xp.asarray(noise)[..., None]
+    gain = abs(weights / step).sum(-3)
+    return Solution(
+        jacobian, tidy(_TRUNCATION_MARGIN * truncation), tidy(_NOISE_MARGIN * gain * spread)
+    )
+
+
+@own_arithmetic()
+def answer(
+    request: Request, results: list[Array], solution: Solution, evaluations: Array
+) -> list[Array]:
+    """Cut the matrices into the flat list that `request.answer_specs` describes."""
+    blocks, errors = request.outputs.blocks(request.inputs, solution.jacobian), []
+    if request.error:
+        # The caller gets each block in the dtype of its input, which rounds it once more.
+        specs = request.outputs.block_specs(request.inputs)
+        errors = request.outputs.blocks(request.inputs, solution.error)
+        triples = zip(errors, blocks, specs, strict=True)
+        errors = [e + epsilon(spec.dtype) / 2 * abs(block) for e, block, spec in triples]
+    return Answer(results, blocks, errors, evaluations).flat(request)

@@ -1,0 +1,1 @@
+"""What users call: from pytrees to flat lists of arrays, and back."""

@@ -1,0 +1,188 @@
+"""Binding a function, its arguments and the options into one flat problem."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsimplex._evaluate.program import Program
+from jaxsimplex._kernels.arrays import Array, is_traced, is_tracer
+from jaxsimplex._plan.options import Method, method_from
+from jaxsimplex._plan.problem import Row, Spec
+from jaxsimplex._transforms.arguments import (
+    Arguments,
+    Selection,
+    fit_to_leaf,
+    is_float_leaf,
+    per_coordinate,
+    spread,
+)
+from jaxsimplex._transforms.box import Box, Layer, load_box
+from jaxsimplex._transforms.loaded import Loaded, Output
+from jaxsimplex._transforms.tracing import load_traceable
+
+
+@dataclasses.dataclass(frozen=True)
+class Rules:
+    """How a program may be differentiated.
+
+    Attributes:
+        refusals: Why, for each leaf that must not be.
+        checked: The leaves for which the bounds hold.
+        assumed: More of them, for as long as it is unknown which leaves are differentiated.
+    """
+
+    method: Method
+    refusals: dict[int, str]
+    checked: frozenset[int]
+    assumed: frozenset[int] = frozenset()
+
+
+@dataclasses.dataclass(frozen=True)
+class Bound:
+    """One call, ready to run.
+
+    Attributes:
+        chosen: The float leaves of the row that `argnums` names.
+        chosen_structure: The pytree structure of those arguments.
+        primary: The pytree structure of the output, without `aux`.
+    """
+
+    program: Program
+    row: Row
+    rules: Rules
+    chosen: tuple[int, ...]
+    chosen_structure: Any
+    output: Output
+    primary: Any
+
+
+def _primary(output: Output, has_aux: bool) -> Any:
+    if not has_aux:
+        return output.structure
+    node, children = output.structure.node_data(), output.structure.children()
+    if node is None or not issubclass(node[0], tuple | list) or len(children) != 2:
+        raise TypeError(
+            f"has_aux=True needs fun to return a pair (value, aux), but it returns "
+            f"{output.structure}. Return a pair, or drop has_aux."
+        )
+    return children[0]
+
+
+def _check_bound_order(lower: Array, upper: Array, spec: Spec) -> None:
+    if not is_traced((lower, upper)) and np.any(lower > upper):
+        raise ValueError(
+            f"bounds has a lower bound above the upper one for {spec.name}. "
+            "Pass (lower, upper), in that order."
+        )
+
+
+def _tune(loaded: Loaded, arguments: Arguments, layers: Sequence[Layer], radius_name: str) -> Row:
+    """Spread each layer's per-coordinate options over the operands."""
+    specs = loaded.program.leaves
+    columns: dict[str, list[Array | None]] = {
+        column: [None] * len(specs) for column in ("radius", "scale", "lower", "upper")
+    }
+    for layer in layers:
+        given = {name: layer.options[name] for name in ("radius", "scale") if name in layer.options}
+        if "bounds" in layer.options:
+            given["lower"], given["upper"] = layer.options["bounds"] or (None, None)
+        selection = arguments.select(layer.argnums)
+        for column, option in given.items():
+            name = {"radius": radius_name, "scale": "scale"}.get(column, "bounds")
+            parts = per_coordinate(name, option, selection)
+            for leaf, part in zip(selection.indices, parts, strict=True):
+                if leaf in loaded.slots and is_float_leaf(arguments.leaves[leaf]):
+                    slot = loaded.slots[leaf]
+                    columns[column][slot] = fit_to_leaf(name, part, specs[slot])
+    lower, upper = columns["lower"], columns["upper"]
+    for slot, spec in enumerate(specs):
+        if lower[slot] is not None or upper[slot] is not None:
+            open_side = np.full((1,) * len(spec.shape), np.inf)
+            lower[slot] = -open_side if lower[slot] is None else lower[slot]
+            upper[slot] = open_side if upper[slot] is None else upper[slot]
+            _check_bound_order(lower[slot], upper[slot], spec)
+    return Row(loaded.operands, *(tuple(column) for column in columns.values()))
+
+
+def _noise(option: Any, loaded: Loaded, primary: Any) -> tuple[Array | None, ...]:
+    """Spread `noise` over the float results. Those of `aux` come last, and get none."""
+    parts = spread("noise", option, primary, "the output")
+    parts = [part for part, flag in zip(parts, loaded.output.is_array, strict=False) if flag]
+    return tuple(
+        fit_to_leaf("noise", part, spec) if spec.is_float else None
+        for part, spec in zip(parts, loaded.program.results, strict=False)
+    )
+
+
+def _refusals(loaded: Loaded, arguments: Arguments, limits: Sequence[Layer]) -> dict[int, str]:
+    refusals = dict.fromkeys(set(range(len(loaded.operands))) - set(loaded.slots.values()), "fun closes over a value that is being differentiated. Pass it as an argument, " "or apply jax.lax.stop_gradient to it.")
+    for layer in limits:
+        allowed = set(arguments.select(layer.argnums).indices)
+        for leaf in loaded.slots.keys() - allowed:
+            refusals[loaded.slots[leaf]] = (
+                f"A derivative by {arguments.names[leaf]} is asked for, but it is outside "
+                f"argnums={layer.argnums}. Add it to argnums, or apply jax.lax.stop_gradient to it."
+            )
+    return refusals
+
+
+def _float_leaves(arguments: Arguments, selection: Selection) -> list[int]:
+    floats = [i for i in selection.indices if is_float_leaf(arguments.leaves[i])]
+    if selection.structure is not None:
+        return floats
+    # Among several arguments, NumPy and Python values beside JAX arrays are constants.
+    return [i for i in floats if isinstance(arguments.leaves[i], jax.Array)] or floats
+
+
+def bind(
+    fun: Callable[..., Any] | Box,
+    layer: Layer,
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+    *,
+    wraps: bool,
+    has_aux: bool = False,
+    radius_name: str = "radius",
+) -> Bound:
+    """Flatten one call.
+
+    Args:
+        fun: A traceable function, or a black box.
+        layer: The transform's `argnums` and options, which lie over a box's own.
+        args: The positional arguments of the call.
+        kwargs: Its keyword arguments.
+        wraps: Whether `argnums` says what may be differentiated, rather than what is.
+        has_aux: Whether `fun` returns a pair, of which only the first is differenced.
+        radius_name: What messages call the radius.
+    """
+    inherited = fun.layers if isinstance(fun, Box) else ()
+    layers = (*inherited, layer)
+    options = {name: value for each in layers for name, value in each.options.items()}
+    method = method_from(options)
+    arguments = Arguments.of(fun.simulator.fun if isinstance(fun, Box) else fun, args, kwargs)
+    selection = arguments.select(layer.argnums)
+    if not wraps:
+        arguments.check_differentiable(selection, layer.argnums)
+    floats = _float_leaves(arguments, selection)
+
+    if isinstance(fun, Box):
+        loaded = load_box(fun, arguments, method.chunk_size)
+    else:
+        traced = [i for i, leaf in enumerate(arguments.leaves) if is_tracer(leaf)]
+        loaded = load_traceable(fun, arguments, sorted({*floats, *traced}), method.mesh is not None)
+    primary = _primary(loaded.output, has_aux)
+    row = _tune(loaded, arguments, layers, radius_name)
+    row = row._replace(noise=_noise(options.get("noise"), loaded, primary))
+
+    chosen = tuple(loaded.slots[i] for i in floats)
+    refusals = _refusals(loaded, arguments, layers if wraps else inherited)
+    if layer.argnums is not None and (refused := refusals.keys() & set(chosen)):
+        raise ValueError(refusals[min(refused)])
+    named = [arguments.select(each.argnums) for each in layers]
+    certain = {i for each in named if each.structure is not None for i in each.indices}
+    checked = frozenset(slot for leaf, slot in loaded.slots.items() if leaf in certain)
+    rules = Rules(method, refusals, checked, frozenset(chosen))
+    return Bound(loaded.program, row, rules, chosen, selection.structure, loaded.output, primary)

@@ -1,0 +1,119 @@
+"""`calibrate`: options that suit one function, found by measuring it."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any, Unpack
+
+import jax
+import numpy as np
+
+from jaxsimplex._evaluate.calibration import Calibrator
+from jaxsimplex._evaluate.sampler import FLOAT64
+from jaxsimplex._kernels.arrays import PyTree, is_traced
+from jaxsimplex._plan.bounds import confine
+from jaxsimplex._plan.options import Options
+from jaxsimplex._plan.problem import Request, Vector
+from jaxsimplex._transforms.arguments import check_argnums
+from jaxsimplex._transforms.binding import bind
+from jaxsimplex._transforms.box import Box
+from jaxsimplex._transforms.wrappers import prepare
+
+
+@dataclasses.dataclass(frozen=True)
+class Calibration:
+    """What `calibrate` found.
+
+    Attributes:
+        noise: The standard deviation of the error in one value, in the structure of the output.
+        radius: A radius for each coordinate, in the structure of the argument.
+        stencil: The stencil on which those radii did best.
+        evaluations: The number of points at which `fun` was evaluated.
+        ok: Whether the calibration settled.
+        message: What was found or, if not `ok`, why not and what to do.
+        options: For `grad(fun, **options)`, `blackbox` and the others: the three findings,
+            `argnums`, and the options that were passed to `calibrate`.
+    """
+
+    noise: PyTree
+    radius: PyTree
+    stencil: str
+    evaluations: int
+    ok: bool
+    message: str
+    options: dict[str, Any]
+
+
+def _plain(arrays: Sequence[np.ndarray]) -> list[Any]:
+    return [array if array.ndim else float(array) for array in arrays]
+
+
+def calibrate(
+    fun: Callable[..., Any],
+    *args: Any,
+    argnums: int | Sequence[int] = 0,
+    **options: Unpack[Options],
+) -> Calibration:
+    """Measure the noise of `fun` near `args`, and find a radius for each coordinate.
+
+    Call it once, outside `jit`, and reuse the result near that point. It is deterministic, and
+    spends at most 30 evaluations a coordinate plus 50. An exception at one of its trial points
+    counts as a failed point. A `noise`, `radius` or `stencil` that you pass is kept.
+
+    Args:
+        fun: A function that JAX can trace, or a `blackbox`. It may return any pytree.
+        *args: The point, and the other arguments of `fun`.
+        argnums: The arguments that will be differentiated.
+        **options: Those that the derivative will use. See `Options`.
+
+    Returns:
+        A `Calibration`. Check its `ok`.
+
+    Examples:
+        >>> rounded = jsx.blackbox(lambda x: np.round(np.exp(x), 5))
+        >>> calibration = jsx.calibrate(rounded, 1.0)
+        >>> print(calibration.ok, jsx.grad(rounded, **calibration.options)(1.0).round(2))
+        True 2.72
+    """
+    target, layer = prepare(fun, check_argnums(argnums), options)
+    # Concrete arguments stay concrete, even if the caller is being traced.
+    with jax.core.eval_context():
+        bound = None if is_traced((args, options)) else bind(target, layer, args, {}, wraps=False)
+        if bound is None or is_traced(bound.row):
+            raise TypeError(
+                "calibrate got a traced value, but it decides step by step on concrete ones. "
+                "Call it once outside jit, vmap and grad, and pass its options in."
+            )
+        program, rules = bound.program, bound.rules
+        inputs = Vector.of(program.leaves, bound.chosen)
+        outputs = Vector.of_floats(program.results)
+        if not outputs.size:
+            raise TypeError("fun returns no real float to measure. Cast its result to float.")
+        layers = (*target.layers, layer) if isinstance(target, Box) else (layer,)
+        stencil_is_given = any("stencil" in each.options for each in layers)
+        float32 = program.float32(inputs)
+        received = FLOAT64 if isinstance(target, Box) else None
+        row, _ = confine(bound.row, program.leaves, rules.checked, received, strict=True)
+        with program.probing(row) as (row, evaluate):
+            request = Request(rules.method, program.results, inputs, outputs)
+            calibrator = Calibrator(evaluate, request, row, float32)
+            found = calibrator.measure(rules.method.stencil if stencil_is_given else None)
+
+    radius = jax.tree.unflatten(bound.chosen_structure, _plain(inputs.split(found.radius)))
+    levels = dict(zip(outputs.indices, _plain(outputs.split(found.noise)), strict=True))
+    supply = (levels.get(i) for i in range(len(program.results)))
+    noise = jax.tree.unflatten(
+        bound.primary, [next(supply) if a else None for a in bound.output.is_array]
+    )
+    message = " ".join(found.troubles) or (
+        f"Settled on the {found.stencil} stencil, with noise up to {found.noise.max():.1e} and "
+        f"radii from {found.radius.min():.1e} to {found.radius.max():.1e}."
+    )
+    findings = {"noise": noise, "radius": radius, "stencil": found.stencil}
+    merged = {"argnums": argnums, **options, **findings}
+    for name in findings.keys() & options.keys():
+        given = options[name]  # type: ignore[literal-required]
+        if not any(part is None for part in jax.tree.leaves(given, lambda part: part is None)):
+            merged[name] = given
+    return Calibration(
+        noise, radius, found.stencil, found.evaluations, not found.troubles, message, merged
+    )

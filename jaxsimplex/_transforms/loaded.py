@@ -1,0 +1,43 @@
+"""A function that has been given its arguments, in flat terms."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+
+from jaxsimplex._evaluate.program import Program
+from jaxsimplex._kernels.arrays import Array, PyTree, partition
+
+
+@dataclasses.dataclass(frozen=True)
+class Output:
+    """The pytree that a function returns, less its arrays.
+
+    Attributes:
+        is_array: For each leaf of `structure`, whether it is one of the program's results.
+        names: The name of each result in messages.
+        rebuild: Puts results back into the pytree.
+    """
+
+    structure: Any
+    is_array: list[bool]
+    names: list[str]
+    rebuild: Callable[[Sequence[Any]], PyTree]
+
+    @classmethod
+    def of(cls, result: PyTree, is_array: Callable[[Any], bool]) -> "Output":
+        pairs, structure = jax.tree.flatten_with_path(result)
+        names = [f"result{jax.tree_util.keystr(path)}" for path, leaf in pairs if is_array(leaf)]
+        flags = [is_array(leaf) for _, leaf in pairs]
+        return cls(structure, flags, names, partition(result, is_array)[1])
+
+
+@dataclasses.dataclass(frozen=True)
+class Loaded:
+    """A program and its operands. `slots` maps a leaf of the arguments to its operand."""
+
+    program: Program
+    operands: tuple[Array, ...]
+    slots: dict[int, int]
+    output: Output

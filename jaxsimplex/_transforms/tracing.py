@@ -1,0 +1,79 @@
+"""Turning a function that JAX can trace into a program for the device."""
+
+import contextlib
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+
+from jaxsimplex._evaluate.device import DeviceProgram
+from jaxsimplex._kernels.arrays import PyTree
+from jaxsimplex._plan.problem import Spec
+from jaxsimplex._transforms.arguments import Arguments, is_numeric, spec_of
+from jaxsimplex._transforms.loaded import Loaded, Output
+
+_ADVICE = (
+    "If it uses NumPy, SciPy or Python control flow on its arguments, wrap it with "
+    "jaxsimplex.blackbox(fun, result_shape)."
+)
+
+
+def _is_tracing_fault(error: BaseException | None) -> bool:
+    """Look down the chain too: NumPy and SciPy wrap JAX's errors in their own."""
+    while error is not None:
+        if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+            return True
+        if isinstance(error, TypeError) and "immutable" in str(error):
+            return True
+        error = error.__cause__ or error.__context__
+    return False
+
+
+def load_traceable(
+    fun: Callable[..., Any], arguments: Arguments, variable: Sequence[int], for_mesh: bool
+) -> Loaded:
+    """Trace `fun` once, with the `variable` leaves abstract and the others as they are."""
+    outputs: list[Output] = []
+
+    def flat_fun(*values: Any) -> list[Any]:
+        leaves = dict(enumerate(arguments.leaves)) | dict(zip(variable, values, strict=True))
+        args, kwargs = jax.tree.unflatten(arguments.structure, leaves.values())
+        result: PyTree = fun(*args, **kwargs)
+        outputs.append(Output.of(result, is_numeric))
+        return list(filter(is_numeric, jax.tree.leaves(result)))
+
+    values = [arguments.leaves[i] for i in variable]
+    abstract: list[Any] = values
+    context: Any = contextlib.nullcontext()
+    if for_mesh:
+        # A trace remembers its mesh, and this one must also run inside shard_map.
+        abstract = [
+            jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type)
+            for t in map(jax.typeof, values)
+        ]
+        context = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+    try:
+        # Accelerators round the operands of a float32 product to fewer digits, unless told not to.
+        with jax.default_matmul_precision("highest"), context:
+            traced = jax.make_jaxpr(flat_fun)(*abstract)
+    except Exception as error:
+        if _is_tracing_fault(error):
+            raise TypeError(
+                f"fun cannot be traced by JAX ({type(error).__name__}). {_ADVICE}"
+            ) from error
+        error.add_note(f"This happened while JAX traced fun. {_ADVICE}")
+        raise
+
+    # What fun closes over becomes an input: it may be batched, or be differentiated by mistake.
+    constants = list(traced.consts)
+    hidden = [
+        Spec(v.aval.shape, v.aval.dtype, "a closed-over value") for v in traced.jaxpr.constvars
+    ]
+    specs = hidden + [spec_of(arguments.leaves[i], arguments.names[i]) for i in variable]
+    [output] = outputs
+    results = [
+        Spec(a.shape, a.dtype, name) for a, name in zip(traced.out_avals, output.names, strict=True)
+    ]
+    program = DeviceProgram.of(traced.jaxpr, tuple(specs), tuple(results))
+    slots = {leaf: len(constants) + k for k, leaf in enumerate(variable)}
+    return Loaded(program, (*constants, *values), slots, output)

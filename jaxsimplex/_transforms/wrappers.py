@@ -1,0 +1,156 @@
+"""`differentiable` and `blackbox`: functions that go inside any JAX model."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any, Literal, Unpack
+
+from jaxsimplex._evaluate.runner import Simulator
+from jaxsimplex._plan.options import Options, check_options
+from jaxsimplex._transforms.arguments import check_argnums, check_callable
+from jaxsimplex._transforms.binding import bind
+from jaxsimplex._transforms.box import Box, Layer, check_result_shape
+from jaxsimplex._transforms.jvp import run_differentiably
+
+
+def _call(fun: Callable[..., Any] | Box, layer: Layer, /, *args: Any, **kwargs: Any) -> Any:
+    bound = bind(fun, layer, args, kwargs, wraps=True)
+    return bound.output.rebuild(run_differentiably(bound.program, bound.rules, bound.row))
+
+
+class BlackBox:
+    """What `blackbox` returns. A class, since `functools.wraps` would copy a mere attribute."""
+
+    def __init__(self, box: Box) -> None:
+        functools.update_wrapper(self, box.simulator.fun, updated=())
+        self._box = box
+
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        *inner, own = self._box.layers
+        return _call(dataclasses.replace(self._box, layers=tuple(inner)), own, *args, **kwargs)
+
+
+def prepare(
+    fun: Callable[..., Any], argnums: int | Sequence[int] | None, options: Mapping[str, Any]
+) -> tuple[Callable[..., Any] | Box, Layer]:
+    """Check what every transform is given, and take the box out of a black box."""
+    check_callable(fun)
+    layer = Layer(None if argnums is None else check_argnums(argnums), check_options(options))
+    if not isinstance(fun, BlackBox):
+        return fun, layer
+    _refuse_mesh(layer)
+    if argnums is None:
+        layer = dataclasses.replace(layer, argnums=fun._box.layers[-1].argnums)
+    return fun._box, layer
+
+
+def _refuse_mesh(layer: Layer) -> None:
+    if layer.options.get("mesh") is not None:
+        raise ValueError(
+            "mesh splits vertices over devices, but a black box runs on the host. "
+            "Pass an executor to blackbox instead."
+        )
+
+
+def differentiable(
+    fun: Callable[..., Any],
+    *,
+    argnums: int | Sequence[int] | None = None,
+    **options: Unpack[Options],
+) -> Callable[..., Any]:
+    """Give a traceable function a derivative from simplex gradients, in place of autodiff's.
+
+    The values stay the same. A derivative by n numbers costs `order * (n + 1)` evaluations, in
+    forward and in reverse mode. Only the float leaves that are being differentiated are moved.
+
+    Args:
+        fun: A function that JAX can trace, with pytrees in and out.
+        argnums: The arguments that may be differentiated. None allows all, keywords too.
+        **options: See `Options`.
+
+    Returns:
+        A function like `fun`, for use under any JAX transform.
+
+    Examples:
+        >>> @jsx.differentiable
+        ... def root(a):  # Reverse mode cannot go through a while_loop.
+        ...     improve = lambda x: (x + a / x) / 2
+        ...     return jax.lax.while_loop(lambda x: abs(x * x - a) > 1e-6, improve, a)
+        >>> print(jax.grad(root)(4.0).round(3))
+        0.25
+    """
+    target, layer = prepare(fun, argnums, options)
+    if isinstance(target, Box):
+        return BlackBox(dataclasses.replace(target, layers=(*target.layers, layer)))
+
+    @functools.wraps(fun)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        return _call(fun, layer, *args, **kwargs)
+
+    return wrapped
+
+
+def blackbox(
+    fun: Callable[..., Any],
+    result_shape: Any = None,
+    *,
+    argnums: int | Sequence[int] | None = None,
+    vectorized: bool = False,
+    executor: Executor | None = None,
+    on_error: Literal["raise", "nan"] = "raise",
+    progress: bool = False,
+    **options: Unpack[Options],
+) -> Callable[..., Any]:
+    """Put a function that JAX cannot trace inside a JAX model, with a derivative.
+
+    `fun` runs on the host. It gets its own writable NumPy arrays, floats as float64, and its
+    result is copied at once. A value costs 1 evaluation, and a value with its derivative by
+    n numbers at most `order * (n + 1) + 2`, unless points fail.
+
+    Args:
+        fun: Any Python function whose result depends on its arguments alone.
+        result_shape: None for a real scalar, a shape, a pytree of `jax.ShapeDtypeStruct`, or a
+            function from the arguments' `ShapeDtypeStruct`s to one of those.
+        argnums: The arguments that may be differentiated. None allows all, keywords too.
+        vectorized: Whether every array argument and every result has a leading axis of points.
+        executor: Any `concurrent.futures.Executor` to run the evaluations. You shut it down.
+        on_error: `"raise"` reports an exception from `fun` with its point. `"nan"` treats it as
+            a failed point, like a value that is not finite.
+        progress: Whether to show a bar over the evaluations.
+        **options: See `Options`.
+
+    Returns:
+        A function like `fun`, for use under any JAX transform and with all of this library's.
+
+    Examples:
+        >>> import math
+        >>> gamma = jsx.blackbox(lambda x: math.lgamma(x))
+        >>> print(jax.jit(jax.grad(gamma))(1.0).round(4))
+        -0.5772
+    """
+    target, layer = prepare(fun, argnums, options)
+    _refuse_mesh(layer)
+    if not callable(result_shape):
+        check_result_shape(result_shape)
+    if on_error not in ("raise", "nan"):
+        raise ValueError(f"on_error={on_error!r} is unknown. Use 'raise' or 'nan'.")
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            f"executor={executor!r} is not a concurrent.futures.Executor. Pass an instance, "
+            "such as ThreadPoolExecutor() or, for Dask, client.get_executor(pure=False)."
+        )
+    if not isinstance(target, Box):
+        simulator = Simulator(fun, vectorized, executor, on_error, progress)
+        return BlackBox(Box(simulator, result_shape, (layer,)))
+    # A box of a box keeps whatever is left at its default here.
+    inner = target.simulator
+    simulator = Simulator(
+        inner.fun,
+        inner.vectorized,
+        executor or inner.executor,
+        inner.on_error if on_error == "raise" else on_error,
+        progress or inner.progress,
+    )
+    declared = target.result_shape if result_shape is None else result_shape
+    return BlackBox(Box(simulator, declared, (*target.layers, layer)))
