@@ -14,7 +14,7 @@ from jaxsimplex._kernels.simplex import Corners
 from jaxsimplex._plan.problem import Request, Row
 from jaxsimplex._plan.radius import Site, locate
 from jaxsimplex._plan.search import NODES, RadiusSearch
-from jaxsimplex._plan.solve import solve
+from jaxsimplex._plan.solve import Values, solve
 from jaxsimplex._plan.stencil import Stencil, build_stencil, check_moves, ladder, settle
 
 EVALUATIONS_PER_COORDINATE, EXTRA_EVALUATIONS = 30, 50
@@ -22,8 +22,9 @@ EVALUATIONS_PER_COORDINATE, EXTRA_EVALUATIONS = 30, 50
 _POSITIONS = np.array([0, 0.113, 0.257, 0.361, 0.509, 0.631, 0.743, 0.887, 1])
 
 # Lines for measuring noise, as (length relative to x, length where x is 0). The first is short,
-# since a coordinate at 0 may have any scale. The longer ones are for rounded results.
-_LONGER_LINES = ((1e-5, 1e-14), (1e-3, 1e-7), (3e-2, 3e-3), (0.3, 0.1))
+# since a coordinate at 0 may have any scale. The longer ones are for rounded results, and the last
+# takes every small coordinate to have the scale 1.
+_LONGER_LINES = ((1e-5, 1e-14), (1e-3, 1e-7), (3e-2, 3e-3), (0.3, 0.1), (3e-2, None))
 _SHORTER_LINES = ((1e-8, 1e-17), (1e-11, 1e-20), (1e-13, 1e-23))
 
 _MAX_ROUNDS = 12
@@ -65,6 +66,7 @@ class Calibrator:
         self._x = settle(self._site.x[None], self._site, float32)[0]
         self._site = self._site._replace(x=self._x)
         self._scale = inputs.join(row.scale, FLOAT64).reshape(-1)
+        self._size = np.maximum(abs(self._x), np.where(self._scale > 0, self._scale, 1))
         self._sampler = Sampler(evaluate, row, 1, inputs, outputs)
         self._budget = EVALUATIONS_PER_COORDINATE * inputs.size + EXTRA_EVALUATIONS
         narrow = np.zeros(inputs.size, bool) if float32 is None else float32
@@ -95,9 +97,13 @@ class Calibrator:
             noise, trial.radius, trial.stencil, self._spent, self._troubles(search, trial)
         )
 
-    def _noise_on_line(self, relative: float, at_zero: float) -> np.ndarray:
+    def _noise_on_line(self, relative: float, at_zero: float | None) -> np.ndarray:
         size = np.maximum(abs(self._x), self._scale)
-        step = np.where(size > 0, relative * size, at_zero)
+        step = (
+            relative * self._size
+            if at_zero is None
+            else np.where(size > 0, relative * size, at_zero)
+        )
         step *= np.random.default_rng(0).uniform(0.5, 1, len(step))
         if self._site.lower is not None:
             below, above = self._x - self._site.lower, self._site.upper - self._x
@@ -106,7 +112,7 @@ class Calibrator:
         values = self._sampler.values(np.zeros(len(points), int), lambda tile: points[tile])
         return noise_level(_POSITIONS, np.vstack([self._centre, values]))
 
-    def _noise(self) -> np.ndarray:
+    def _noise(self) -> Array:
         outputs = self._request.outputs
         given = outputs.join(self._row.noise, FLOAT64, np.nan).reshape(-1)
         if not np.isnan(given).any():
@@ -114,17 +120,17 @@ class Calibrator:
         noise = self._noise_on_line(*_LONGER_LINES[0])
         if (noise > 0).any() or np.isnan(noise).any():
             # What looks like loud noise may be a smooth function that the line is too long for.
-            for line in _SHORTER_LINES:
+            for shorter in _SHORTER_LINES:
                 doubtful = ~(noise <= 1e-3 * abs(self._centre))
                 if not doubtful.any():
                     break
-                again = self._noise_on_line(*line)
+                again = self._noise_on_line(*shorter)
                 changed = doubtful & (again > 0) & ~(again > noise / 100)
                 noise = np.where(changed, again, noise)
                 if not changed.any() and not np.isnan(again).any():
                     break
         for line in _LONGER_LINES[1:]:
-            if not (noise == 0).any() or self._spent > EXTRA_EVALUATIONS - 2 * len(_POSITIONS):
+            if not (noise == 0).any() or self._spent + len(_POSITIONS) >= EXTRA_EVALUATIONS:
                 break
             noise = np.where(noise == 0, self._noise_on_line(*line), noise)
         noise = np.fmax(noise, self._precision / 4 * abs(self._centre))
@@ -139,7 +145,7 @@ class Calibrator:
         guess = relative ** (1 / 3) * np.where(size > 0, size, 1)
         search = RadiusSearch(
             self._site._replace(radius=guess),
-            size=np.where(self._scale > 0, size, np.maximum(size, 1)),
+            size=self._size,
             smallest=16 * self._ulp,
             goal=max(1e5, 10 * relative ** (-2 / 3)),
         )
@@ -170,23 +176,31 @@ class Calibrator:
         return build_stencil(method, self._site._replace(radius=radius), False, self._float32)
 
     def _candidates(
-        self, search: RadiusSearch, stencil: str | None
+        self, search: RadiusSearch, stencil: str | None, trials: list[_Trial]
     ) -> Iterator[tuple[str, np.ndarray]]:
-        """Yield stencils and radii, the most promising first."""
+        """Yield stencils and radii to try, for as long as the `trials` so far leave a reason."""
         method, inputs = self._request.method, self._request.inputs
         multiples = abs(ladder(method.order, method.ratio, True, FLOAT64).multiples)
-        radius = search.radius_for(method.order) / multiples[: method.order].max()
-        fallbacks = [radius / 4, radius / 32]
-        if stencil == "regular":
-            # Mixed derivatives punish the large radii of coordinates that are straight alone.
-            typical = np.median(radius / search.size) * search.size
-            fallbacks.insert(0, np.minimum(radius, np.maximum(typical, self._site.radius)))
         given = inputs.per_entry([self._row.radius[i] is not None for i in inputs.indices])
+
+        def allowed(radius: np.ndarray) -> Array:
+            floored = np.maximum(radius, 8 * self._ulp / multiples.min())
+            return np.where(given, self._site.radius, floored)
+
+        radius = search.radius_for(method.order) / multiples[: method.order].max()
         names = [stencil] if stencil else ["coordinate", "regular"]
-        trials = [(name, radius) for name in names] + [(names[0], each) for each in fallbacks]
-        for name, each in trials[: len(names) if given.all() else None]:
-            floored = np.maximum(each, 8 * self._ulp / multiples.min())
-            yield name, np.where(given, self._site.radius, floored)
+        yield from ((name, allowed(radius)) for name in names)
+        for attempt in range(3):
+            best = min(trials, key=lambda trial: trial.score)
+            if given.all() or best.score <= _PASS / 3:
+                return
+            # The score is truncation over noise: shrink to where the two would balance.
+            factor = best.score ** (-1 / (method.order + 1)) if best.score < np.inf else 1 / 32
+            smaller = best.radius * factor ** (1 + attempt / 2)
+            if best.stencil == "regular" and attempt == 0:
+                # Mixed derivatives punish the large radii of coordinates that are straight alone.
+                smaller = np.minimum(radius, np.maximum(smaller, self._site.radius))
+            yield best.stencil, allowed(smaller)
 
     @np.errstate(all="ignore")
     def _check(self, search: RadiusSearch, stencil: str | None) -> _Trial:
@@ -195,19 +209,17 @@ class Calibrator:
         order, known = self._request.method.order, search.free & ~search.failed()
         slope = search.best.slope[known]
         trials: list[_Trial] = []
-        for name, radius in self._candidates(search, stencil):
+        for name, radius in self._candidates(search, stencil, trials):
             layout = self._stencil(name, radius)
-            compared = len(trials) >= (1 if stencil else 2)
-            if trials and (
-                self._spent + order * (len(radius) + 1) > self._budget
-                or (compared and min(trial.score for trial in trials) <= _PASS / 3)
-            ):
+            if trials and self._spent + order * (len(radius) + 1) > self._budget:
                 break
             if not trials:
                 gain = abs(layout.ladder.weights / layout.step_and_lean()[0]).sum(0)
                 predicted = (gain[:, None] * search.best.noise + search.best.slope_error)[known]
             values = self._sampler.on_corners(layout.corners, np.array(True))[0]
-            jacobian = solve(layout, order, values, self._centre, self._precision, 0.0).jacobian
+            jacobian = solve(
+                layout, order, Values.of(layout, values, self._centre), self._precision, 0.0
+            ).jacobian
             miss, width = abs(jacobian.T[known] - slope), radius[known, None]
             score = np.nan_to_num((miss / predicted).max(initial=0), nan=np.inf)
             relative = (miss * width).max(initial=0) / (abs(slope) * width).max(initial=0)
@@ -229,7 +241,7 @@ class Calibrator:
         if search.rough().any():
             troubles.append(
                 f"fun has a kink or a jump along {named(search.rough())}: no radius made it look "
-                "smooth. Calibrate at another point, or use smooth."
+                "smooth. Calibrate at another point, use smooth, or pass noise if it is rounded."
             )
         if not troubles and search.blind():
             troubles.append(
@@ -237,9 +249,9 @@ class Calibrator:
                 "Pass scale if they need larger steps, or use smooth if it jumps."
             )
         if not troubles and trial.score > _PASS and not trial.relative_error < 1e-4:
-            fix = "Leave radius and stencil unset" if trial.stencil == "regular" else "Try order=2"
             troubles.append(
                 f"The {trial.stencil} stencil disagrees with the probes by a relative "
-                f"{trial.relative_error:.1g}. {fix}, or pass bounds if fun fails nearby."
+                f"{trial.relative_error:.1g}. Leave radius and stencil unset, pass noise if fun "
+                "is rounded inside, or pass bounds if it fails nearby."
             )
         return troubles

@@ -37,7 +37,7 @@ class Keyed:
 def fingerprint(tree: Any) -> Hashable:
     """Return a key for the structure of `tree` and for each leaf that is not JAX's."""
 
-    def of_leaf(leaf: Any) -> Hashable:
+    def of_leaf(leaf: Any) -> object:
         if isinstance(leaf, jax.Array):
             return None
         if isinstance(leaf, np.ndarray) and leaf.dtype != object:
@@ -175,7 +175,7 @@ class _Batched:
 def _take_block(row: Row, index: Sequence[np.ndarray]) -> Row:
     """Return the rows at `index` on one leading axis, of size 1 where they are all the same."""
 
-    def take(leaf: Any) -> np.ndarray:
+    def take(leaf: Any) -> Array:
         if not isinstance(leaf, _Batched):
             return np.asarray(leaf)[None]
         array, sizes = leaf.array, leaf.array.shape[: len(index)]

@@ -12,10 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsimplex._evaluate.capacity import choose_capacity
+from jaxsimplex._evaluate.capacity import choose_capacity, vertex_axis
 from jaxsimplex._evaluate.mesh import share_vertices
 from jaxsimplex._evaluate.program import Batch, Evaluator
-from jaxsimplex._evaluate.tiles import call_tiled, map_in_tiles, padded_size, tile_size
+from jaxsimplex._evaluate.tiles import (
+    call_tiled,
+    loop_over_tiles,
+    map_in_tiles,
+    padded_size,
+    tile_size,
+)
 from jaxsimplex._kernels.arrays import (
     Array,
     concrete_to_numpy,
@@ -29,7 +35,7 @@ from jaxsimplex._plan.bounds import confine
 from jaxsimplex._plan.problem import Request, Row, Scatter, Spec, Vector
 from jaxsimplex._plan.radius import locate
 from jaxsimplex._plan.scatter import scatter_points
-from jaxsimplex._plan.solve import answer, solve
+from jaxsimplex._plan.solve import Values, answer, solve
 from jaxsimplex._plan.stencil import build_stencil, check_moves, float32_entries
 
 
@@ -40,9 +46,11 @@ class DeviceProgram:
     Attributes:
         jaxpr: The user's function, with its constants as leading inputs.
         evaluate: The tiled function of a row that gives the results.
-        points: How many points of the user's function one row costs.
+        points: How many points of the user's function one row can evaluate at once.
         capacity: How many of them are evaluated at once.
         precision: That of the narrowest array that has been differenced.
+        eager: The user's function itself, for a concrete row. Outside `jit`, a replay of its
+            trace may round differently.
     """
 
     jaxpr: Any
@@ -52,6 +60,7 @@ class DeviceProgram:
     points: int = 1
     capacity: int = sys.maxsize
     precision: float = 0.0
+    eager: Callable[..., list[Array]] | None = None
 
     @classmethod
     def of(cls, jaxpr: Any, leaves: tuple[Spec, ...], results: tuple[Spec, ...]) -> "DeviceProgram":
@@ -65,7 +74,11 @@ class DeviceProgram:
     def run(self, row: Row, checked: frozenset[int]) -> list[jax.Array]:
         def confined(capacity: int, row: Row) -> list[Array]:
             row, inside = confine(row, self.leaves, checked, None, strict=True)
-            pairs = zip(self.evaluate(capacity, row), self.results, strict=True)
+            if self.eager is None or is_traced(row):
+                results = self.evaluate(capacity, row)
+            else:
+                results = self.eager(*row.leaves[len(self.jaxpr.constvars) :])
+            pairs = zip(results, self.results, strict=True)
             results = [jnp.asarray(result, spec.dtype) for result, spec in pairs]
             if not is_traced(inside):
                 return results
@@ -97,7 +110,8 @@ class DeviceProgram:
             self,
             results=stage.answer_specs(),
             evaluate=evaluate,
-            points=self.points * stage.points,
+            eager=None,
+            points=self.points * stage.at_once,
             capacity=min(self.capacity, capacity),
         )
 
@@ -145,33 +159,44 @@ def _value_at(
     return jnp.asarray(stage.outputs.join(program.evaluate(capacity, row), stage.outputs.dtype))
 
 
-def _vertex_values(
+def _values_at(
+    program: DeviceProgram, stage: Request | Scatter, capacity: int, row: Row, points: Array
+) -> Array:
+    def at_point(capacity: int, point: Array) -> list[Array]:
+        return [_value_at(program, stage, capacity, row, point)]
+
+    return map_in_tiles(at_point, [True], len(points), program.points)(capacity, points)[0]
+
+
+def _moved_values(
     program: DeviceProgram, request: Request, capacity: int, row: Row, corners: Corners
 ) -> tuple[Array, int]:
-    """Return the values, `(k, vertices, m)`, and how many points that took, padding included."""
-    mesh = request.method.mesh
+    """Return values `(k, n, m)` at all vertices but the last, and the points that took."""
+    n, mesh = request.inputs.size, request.method.mesh
     devices = 1 if mesh is None else mesh.size
-    share = math.ceil(request.vertices / devices)
+    share = math.ceil(n / devices)
     points = share * program.points
 
-    def on_indices(tree: tuple[Row, Corners], indices: Array) -> Array:
-        def at_vertex(capacity: int, corners: Corners, index: Array) -> list[Array]:
-            return [_value_at(program, request, capacity, tree[0], pick_vertex(corners, index))]
+    def on_indices(tree: tuple[Row, Array, Array], indices: Array) -> Array:
+        row, *pair = tree
 
-        on_simplex = map_in_tiles(at_vertex, [False, True], share, program.points)
-        on_all = map_in_tiles(
-            lambda capacity, *parts: on_simplex(capacity, Corners(*parts), indices),
-            [corner is not None for corner in corners],
-            request.simplices,
-            points,
-        )
-        return on_all(capacity, *tree[1])[0]
+        def on_tile(capacity: int, base: Array, moved: Array, indices: Array) -> list[Array]:
+            # Else XLA stores the mask of moved coordinates, which is cheaper to make anew.
+            indices, base, moved = jax.lax.optimization_barrier((indices, base, moved))
+            axis = vertex_axis(n, len(indices))
+            build = functools.partial(pick_vertex, Corners(base, moved, None))
+            at_point = functools.partial(_value_at, program, request, capacity, row)
+            return [jax.vmap(at_point, axis)(jax.vmap(build, out_axes=axis)(indices))]
 
-    corners = jax.tree.map(jnp.asarray, corners)
+        on_simplex = loop_over_tiles(on_tile, [False, False, True], share, program.points)
+        on_all = map_in_tiles(on_simplex, [True, True, False], request.simplices, points)
+        return on_all(capacity, *pair, indices)[0]
+
+    tree = (row, jnp.asarray(corners.base), jnp.asarray(corners.moved))
     if mesh is None:
-        values = on_indices((row, corners), jnp.arange(share, dtype=np.int32))
+        values = on_indices(tree, jnp.arange(n, dtype=np.int32))
     else:
-        values = share_vertices(on_indices, (row, corners), request.vertices, share, mesh)
+        values = share_vertices(on_indices, tree, n, share, mesh)
     together = tile_size(request.simplices, points, capacity)
     tile = tile_size(share, program.points, max(1, capacity // together))
     return values, devices * padded_size(request.simplices, together) * padded_size(share, tile)
@@ -190,11 +215,23 @@ def _derive(
     stencil = build_stencil(method, site, request.error, float32)
     if not is_traced(stencil):
         check_moves(inputs, site, stencil, float32)
-    values, count = _vertex_values(program, request, capacity, row, stencil.corners)
+    values, count = _moved_values(program, request, capacity, row, stencil.corners)
+    last_values = None
+    if stencil.corners.last is not None:
+        # Apart from the others, so that their tiles need one select and stay n wide.
+        last = jnp.asarray(stencil.corners.last)
+        last_values = concrete_to_numpy(_values_at(program, request, capacity, row, last))
+        count += padded_size(len(last), tile_size(len(last), program.points, capacity))
 
     centre = outputs.join(results, outputs.dtype) if needs_centre else None
     noise = outputs.join(row.noise, outputs.dtype)
-    solution = solve(stencil, method.order, concrete_to_numpy(values), centre, precision, noise)
+    solution = solve(
+        stencil,
+        method.order,
+        Values(concrete_to_numpy(values), last_values, centre),
+        precision,
+        noise,
+    )
     return answer(request, results, solution, np.int32(count + needs_centre))
 
 
@@ -202,11 +239,7 @@ def _scatter(program: DeviceProgram, scatter: Scatter, capacity: int, row: Row) 
     inputs = scatter.inputs
     float32 = float32_entries(inputs, inputs.dtype)
     points, moves = scatter_points(scatter, row, inputs.dtype, float32, strict=True)
-
-    def at_point(capacity: int, point: Array) -> list[Array]:
-        return [_value_at(program, scatter, capacity, row, point)]
-
-    [values] = map_in_tiles(at_point, [True], scatter.points, 1)(capacity, jnp.asarray(points))
+    values = _values_at(program, scatter, capacity, row, jnp.asarray(points))
     values = values.reshape(scatter.answer_specs()[0].shape)
     with own_arithmetic():
         return [jnp.where(moves, values - values[:, -1:], np.nan)]

@@ -12,7 +12,7 @@ from jaxsimplex._kernels.arrays import epsilon
 from jaxsimplex._plan.problem import Request, Row, Scatter
 from jaxsimplex._plan.radius import Site, locate
 from jaxsimplex._plan.scatter import scatter_points
-from jaxsimplex._plan.solve import Solution, answer, solve
+from jaxsimplex._plan.solve import Solution, Values, answer, solve
 from jaxsimplex._plan.stencil import Stencil, build_stencil, check_moves, stuck_entries
 
 
@@ -50,7 +50,7 @@ def derive(
         on_flat()
 
     def solve_on(stencil: Stencil, values: np.ndarray) -> Solution:
-        return solve(stencil, method.order, values, centre, precision, noise)
+        return solve(stencil, method.order, Values.of(stencil, values, centre), precision, noise)
 
     solution = solve_on(stencil, values)
     # Vertices may be fine around a centre that failed, but there is no derivative there.
@@ -86,6 +86,6 @@ def scatter(evaluate: Evaluator, stage: Scatter, row: Row, count: int, *, strict
     sampler = Sampler(evaluate, row._replace(offsets=None), count, stage.inputs, stage.outputs)
     values = np.full((count, stage.points, m), np.nan)
     values[rows, index] = sampler.values(rows, lambda tile: points[rows[tile], index[tile]])
-    values = values.reshape(count, stage.samples, n + 1, m)
+    simplices = values.reshape(count, stage.samples, n + 1, m)
     with np.errstate(invalid="ignore"):
-        return Batch([values - values[:, :, -1:]], [epsilon()])
+        return Batch([simplices - simplices[:, :, -1:]], [epsilon()])

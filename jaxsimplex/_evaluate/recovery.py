@@ -46,7 +46,7 @@ def recover(solution: Solution, failed: np.ndarray, site: Site, attempt: Attempt
     for shrink, upward in itertools.product(_SHRINKS, (True, False)):
         if not pending.any():
             break
-        trial, used = attempt(_one_side(site, shrink, upward), pending.any(1))
+        trial, used = attempt(_one_side(site, shrink, upward), np.asarray(pending.any(1)))
         relative = _relative_error(trial, best, radius)
         full_size = used[:, None, :] >= radius
         # A smaller radius may fall between the digits of a rounded function and see only 0.

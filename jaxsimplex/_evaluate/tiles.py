@@ -31,13 +31,15 @@ def padded_size(size: int, tile: int) -> int:
     return math.ceil(size / tile) * tile
 
 
-def map_in_tiles(function: Tiled, batched: Sequence[bool], size: int, points: int) -> Tiled:
-    """Map a function of `points` points over the leading axis of its `batched` arguments."""
+def loop_over_tiles(on_tile: Tiled, batched: Sequence[bool], size: int, points: int) -> Tiled:
+    """Feed `on_tile` slices of its `batched` arguments, which hold items of `points` points.
+
+    `on_tile` is told the capacity that is left for each item.
+    """
 
     def mapped(capacity: int, *arrays: Array) -> list[Array]:
         tile = tile_size(size, points, capacity)
-        inner = functools.partial(function, max(1, capacity // max(1, tile)))
-        at_once = jax.vmap(inner, [0 if flag else None for flag in batched])
+        at_once = functools.partial(on_tile, max(1, capacity // max(1, tile)))
         if tile == size:
             return at_once(*arrays)
 
@@ -61,6 +63,21 @@ def map_in_tiles(function: Tiled, batched: Sequence[bool], size: int, points: in
         return [stitch(tiles) for tiles in jax.lax.map(one_tile, starts)]
 
     return mapped
+
+
+def map_in_tiles(function: Tiled, batched: Sequence[bool], size: int, points: int) -> Tiled:
+    """Map a function of `points` points over the leading axis of its `batched` arguments."""
+
+    def on_tile(capacity: int, *arrays: Array) -> list[Array]:
+        pairs = list(zip(arrays, batched, strict=True))
+        if all(len(array) == 1 for array, flag in pairs if flag):
+            # An axis of size 1 misleads XLA's choice of layout, and makes a cond run both branches.
+            results = function(capacity, *(array[0] if flag else array for array, flag in pairs))
+            return [jnp.expand_dims(result, 0) for result in results]
+        axes = [0 if flag else None for flag in batched]
+        return jax.vmap(functools.partial(function, capacity), axes)(*arrays)
+
+    return loop_over_tiles(on_tile, batched, size, points)
 
 
 def _shard_groups(size: int, capacity: int) -> int:

@@ -23,12 +23,23 @@ from jaxsimplex._kernels.simplex import alpha, gamma
 # However coarse the rounding, a simplex that is further than this from regular is refused.
 _MAX_IRREGULARITY = 0.05
 
+# XLA reduces a short last axis slowly, but fuses a few additions into the work around them.
+_SHORT_AXIS = 8
+
 
 def contract(left: Array, right: Array, axes: int = 1) -> Array:
     """Return `tensordot` at full precision, which accelerators do not give by default."""
     if namespace(left, right) is np:
         return np.tensordot(left, right, axes)
     return jnp.tensordot(left, right, axes, precision=jax.lax.Precision.HIGHEST)
+
+
+def _total(array: Array) -> Array:
+    """Sum over the last axis, and keep it."""
+    n = array.shape[-1]
+    if namespace(array) is np or n > _SHORT_AXIS:
+        return array.sum(-1, keepdims=True)
+    return sum((array[..., j : j + 1] for j in range(1, n)), array[..., :1])
 
 
 def rounded_gradient(differences: Array, step: Array, lean: Array | None) -> Array:
@@ -42,13 +53,13 @@ def rounded_gradient(differences: Array, step: Array, lean: Array | None) -> Arr
     if lean is None:
         return differences / step
     # With u = step * gradient, vertex j says u[j] - sum(lean * u) = differences[j].
-    shared = (lean * differences).sum(-1, keepdims=True) / pivot(lean)
+    shared = _total(lean * differences) / pivot(lean)
     return (differences + shared) / step
 
 
 def pivot(lean: Array) -> Array:
     """Return the divisor of `rounded_gradient`: NaN if rounding has flattened the simplex."""
-    divisor = 1 - lean.sum(-1, keepdims=True)
+    divisor = 1 - _total(lean)
     # Its size is above 1 for every simplex that was planned.
     return namespace(divisor).where(abs(divisor) > 0.1, divisor, np.nan)
 

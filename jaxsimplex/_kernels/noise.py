@@ -34,7 +34,7 @@ class Polynomial(NamedTuple):
 
 
 def interpolate(nodes: np.ndarray, changes: np.ndarray) -> Polynomial:
-    """Fit n polynomials through the origin and through `changes` `(n, k, m)` at `nodes` `(n, k)`."""
+    """Fit n polynomials through the origin and `changes` `(n, k, m)` at `nodes` `(n, k)`."""
     inverse = np.linalg.pinv(nodes[..., None] ** np.arange(1, nodes.shape[-1] + 1))
     # Each change also carries the noise of the value at the origin.
     gains = np.sqrt((inverse**2).sum(-1) + inverse.sum(-1) ** 2)

@@ -57,7 +57,7 @@ class Spec(NamedTuple):
 
     @property
     def struct(self) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct(self.shape, self.dtype)  # type: ignore[no-untyped-call]
+        return jax.ShapeDtypeStruct(self.shape, self.dtype)
 
     def entry_name(self, flat_index: int) -> str:
         index = ", ".join(str(i) for i in np.unravel_index(flat_index, self.shape))
@@ -168,6 +168,11 @@ class Request:
     def points(self) -> int:
         return self.simplices * self.vertices
 
+    @property
+    def at_once(self) -> int:
+        """The points that a device evaluates together: all but the last vertices."""
+        return self.simplices * self.inputs.size
+
     def answer_specs(self) -> tuple[Spec, ...]:
         """Describe the flat list that `Answer.flat` gives."""
         blocks = self.outputs.block_specs(self.inputs)
@@ -206,6 +211,10 @@ class Scatter:
     @property
     def points(self) -> int:
         return self.samples * (self.inputs.size + 1)
+
+    @property
+    def at_once(self) -> int:
+        return self.points
 
     def answer_specs(self) -> tuple[Spec, ...]:
         shape = (self.samples, self.inputs.size + 1, self.outputs.size)

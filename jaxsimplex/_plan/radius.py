@@ -46,7 +46,7 @@ def _relative_noise(request: Request, row: Row, results: Sequence[Array]) -> Arr
 
 def _automatic_radius(request: Request, row: Row, x: Array, precision: Array) -> Array:
     xp, inputs = namespace(x, precision), request.inputs
-    scale = namespace(precision).where(precision < _SHARP, _SHARP_SCALE, 1).astype(x.dtype)
+    scale = namespace(precision).where(precision < _SHARP, x.dtype.type(_SHARP_SCALE), 1)
     if inputs.is_set(row.scale):
         given = inputs.join(row.scale, x.dtype)
         xp = namespace(x, precision, given)
@@ -90,9 +90,10 @@ def locate(
             widest = given * ((remaining / relative) ** (1 / (order + 1))).astype(dtype)
             given = xp.clip(radius, given, widest)
         radius = xp.where(_is_given(inputs, row.radius), given, radius)
-    xp = namespace(x, radius)
-    valid = xp.isfinite(radius) & (radius >= np.finfo(dtype).tiny)
-    site = Site(x, xp.where(valid, radius, 0))
+    if row.noisy or any(map(inputs.is_set, (row.radius, row.scale, row.lower))):
+        xp = namespace(radius)
+        radius = xp.where(xp.isfinite(radius) & (radius >= np.finfo(dtype).tiny), radius, 0)
+    site = Site(x, radius)
     if not inputs.is_set(row.lower):
         return site
     lower, upper = inputs.join(row.lower, dtype, -np.inf), inputs.join(row.upper, dtype, np.inf)

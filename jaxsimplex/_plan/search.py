@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsimplex._kernels.arrays import Array
 from jaxsimplex._kernels.noise import Polynomial
 from jaxsimplex._plan.radius import Site
 
@@ -34,6 +35,8 @@ class Finding(NamedTuple):
         second_order: The best radius for order 2.
         first_order: The best for order 1.
         signal: How far the function changes over `second_order`, in units of the noise.
+        shows: The terms above the second order, in standard deviations of their noise.
+        impurity: Those terms as a share of the first two.
     """
 
     slope: np.ndarray
@@ -43,6 +46,8 @@ class Finding(NamedTuple):
     second_order: np.ndarray
     first_order: np.ndarray
     signal: np.ndarray
+    shows: np.ndarray
+    impurity: np.ndarray
 
 
 @dataclasses.dataclass
@@ -70,7 +75,8 @@ class RadiusSearch:
         self.radius = self._first = np.clip(self.site.radius, self.smallest, self._largest)
         self.active = self.free.copy()
         self._low, self._high = np.zeros_like(x), np.full_like(x, np.inf)
-        self._smooth, self._changed = ~self.free, np.zeros_like(self.free)
+        self._smooth = ~self.free
+        self._rejected: list[tuple[np.ndarray, np.ndarray]] = []
         self.best: Finding | None = None
 
     @property
@@ -111,10 +117,12 @@ class RadiusSearch:
             second_order=share * radius,
             first_order=np.minimum(np.sqrt(1.4 / bend.max(-1)), share) * radius,
             signal=share * slope.max(-1) + share**2 * bend.max(-1),
+            shows=shows,
+            impurity=impurity.max(-1),
         )
         self._keep(finding, self.active & (~too_large | (finite & ~self._smooth)))
         self._smooth |= self.active & ~too_large
-        self._changed |= self.active & (terms.max((1, 2)) > _NEAR)
+        self._rejected.append((np.where(self.active & too_large & finite, radius, np.nan), shows))
         self._low = np.where(self.active & too_small, radius, self._low)
         self._high = np.where(self.active & too_large, radius, self._high)
 
@@ -148,15 +156,22 @@ class RadiusSearch:
         cap = np.where(signal > _VISIBLE, radius * self.goal / (100 * signal), cap)
         return np.asarray(np.minimum(growth * radius, np.maximum(cap, 0.1 * self.size)))
 
-    def failed(self) -> np.ndarray:
+    def failed(self) -> Array:
         """Mark the coordinates along which no probe was finite."""
         return self.free if self.best is None else self.free & np.isnan(self.best.radius)
 
+    @np.errstate(all="ignore")
     def rough(self) -> np.ndarray:
         """Mark the coordinates along which the function changes, but never smoothly."""
         assert self.best is not None
-        retreated = self._changed & (self.best.signal < _VISIBLE) & (self.best.radius < self._first)
-        return np.asarray((~self._smooth | retreated) & ~self.failed())
+        best, rough = self.best, ~self._smooth
+        flat_nearby = (best.signal < _VISIBLE) & (best.radius < 1e-2 * self.size)
+        for radius, shows in self._rejected:
+            # On a smooth function the terms above the second order grow as radius³ or radius⁴.
+            wider, louder = radius / best.radius, shows / np.maximum(best.shows, _SHOWS)
+            rough = rough | ((wider > 30) & (louder < wider**1.5) & (best.impurity > 0.05))
+            rough = rough | (flat_nearby & (wider > 1) & (louder > 1e3 * wider**6))
+        return np.asarray(rough & ~self.failed())
 
     def blind(self) -> bool:
         """Return whether no coordinate changed the function by more than its noise."""

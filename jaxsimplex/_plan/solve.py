@@ -15,16 +15,36 @@ _TRUNCATION_MARGIN = 2.0
 _NOISE_MARGIN = 3.0
 
 
+class Values(NamedTuple):
+    """The function on a stencil.
+
+    Attributes:
+        moved: At the vertices that move one coordinate, `(..., k, n, m)`.
+        last: At the last vertices, `(..., k, m)`; None where those are x itself.
+        centre: At x, `(..., m)`. Read only if `last` is None, and for the error.
+    """
+
+    moved: Array
+    last: Array | None
+    centre: Array
+
+    @classmethod
+    def of(cls, stencil: Stencil, stacked: Array, centre: Array) -> "Values":
+        """Take apart the values `(..., k, vertices, m)` at all vertices."""
+        if stencil.corners.last is None:
+            return cls(stacked, None, centre)
+        return cls(stacked[..., :-1, :], stacked[..., -1, :], centre)
+
+
 class Solution(NamedTuple):
     """Arrays of shape `(..., m, n)`. The two errors are None unless they were asked for."""
 
     jacobian: Array
-    truncation: Array | None = None
-    rounding: Array | None = None
+    truncation: Array = None
+    rounding: Array = None
 
     @property
     def error(self) -> Array:
-        assert self.truncation is not None
         return self.truncation + self.rounding
 
 
@@ -46,23 +66,20 @@ def _kink(stencil: Stencil, gradients: Array, last_values: Array, centre: Array)
 
 
 @own_arithmetic()
-def solve(
-    stencil: Stencil, order: int, values: Array, centre: Array, precision: float, noise: Array
-) -> Solution:
+def solve(stencil: Stencil, order: int, values: Values, precision: float, noise: Array) -> Solution:
     """Solve each simplex and extrapolate. A simplex beyond `order` gives the error.
 
     Args:
         stencil: Where the function was evaluated.
         order: How many simplices make the Jacobian.
-        values: Shape `(..., k, vertices, m)`.
-        centre: The value at x, `(..., m)`. Read by the coordinate stencil and the error.
+        values: What it returned.
         precision: The relative precision of one value.
-        noise: The standard deviation of one value; broadcasts against `centre`.
+        noise: The standard deviation of one value; broadcasts against `(..., m)`.
     """
-    xp, n = namespace(values, centre, noise, *stencil.corners), stencil.x.shape[-1]
-    values = xp.swapaxes(values, -1, -2)
+    xp, centre = namespace(*values, noise, *stencil.corners), values.centre
+    moved = xp.swapaxes(values.moved, -1, -2)
     step, lean = stencil.step_and_lean()
-    last_values = centre[..., None, :, None] if lean is None else values[..., n:]
+    last_values = centre[..., None, :, None] if values.last is None else values.last[..., None]
     free = None if stencil.free is None else stencil.free[..., None, None, :]
 
     def if_free(array: Array) -> Array:
@@ -72,12 +89,12 @@ def solve(
         array = if_free(array[..., None, :, :])[..., 0, :, :]
         return xp.where(xp.isfinite(array), array, np.nan)
 
-    differences = if_free(values[..., :n] - last_values)
+    differences = if_free(moved - last_values)
     step = step[..., None, :]
     gradients = rounded_gradient(differences, step, None if lean is None else lean[..., None, :])
     weights = stencil.ladder.weights[..., None, :]
     jacobian = tidy(extrapolate(_rungs(gradients)[:order], _rungs(weights)[:order]))
-    if values.shape[-3] == order:
+    if moved.shape[-3] == order:
         return Solution(jacobian)
 
     finer = extrapolate(_rungs(gradients), _rungs(stencil.ladder.finer[..., None, :]))
@@ -87,8 +104,8 @@ def solve(
     # A stable function is exact for an x that is off by one rounding, and rounds its result.
     shifts = abs(jacobian * stencil.x[..., None, :])
     size = abs(centre)[..., None] + xp.where(xp.isnan(shifts), 0, shifts).max(-1, keepdims=True)
-    size = size + abs(values[..., 0, :, :n] - centre[..., None])
-    spread = precision / 2 * size + xp.asarray(noise)[..., None]
+    size = size + abs(moved[..., 0, :, :] - centre[..., None])
+    spread = precision / 4 * size + xp.asarray(noise)[..., None]
     gain = abs(weights / step).sum(-3)
     return Solution(
         jacobian, tidy(_TRUNCATION_MARGIN * truncation), tidy(_NOISE_MARGIN * gain * spread)

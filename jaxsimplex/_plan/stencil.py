@@ -91,13 +91,14 @@ def _fit(method: Method, site: Site, two_sided: Ladder, error: bool) -> tuple[Ar
     if method.stencil == "regular":
         cramped = cramped.any(-1, keepdims=True)
     room = xp.maximum(below, above) / (widest * anchored.moved)
-    shrunk = xp.where(above >= below, 1, -1).astype(dtype) * xp.minimum(site.radius, room)
+    shrunk = xp.minimum(site.radius, room)
+    shrunk = xp.where(above >= below, shrunk, -shrunk)
     radius = xp.where(free, xp.where(cramped, shrunk, site.radius), 0)
 
     # With orientation 1, leaving out fixed coordinates can make the solve singular.
     all_free = free.all(-1, keepdims=True)
     units = [
-        xp.where(cramped, a, xp.where(all_free, c, i)).astype(dtype)[..., None, :]
+        xp.where(cramped, dtype.type(a), xp.where(all_free, dtype.type(c), i))[..., None, :]
         for a, c, i in zip(anchored, centred, inward, strict=True)
     ]
     pairs = zip(one_sided, two_sided, strict=True)

@@ -140,9 +140,9 @@ def spread(name: str, option: PyTree, structure: Any, owner: str) -> list[Any]:
     node = structure.node_data()
     if node is None or _is_one_array(option) or not structure.num_leaves:
         return [option] * int(structure.num_leaves)
+    own: Any
     parts, own = jax.tree.flatten(option, is_leaf=lambda part: part is not option)
     children, own_node = structure.children(), own.node_data()
-    assert own_node is not None
     both_sequences = own_node[0] in (list, tuple) and node[0] in (list, tuple)
     if len(parts) != len(children) or not (both_sequences or own_node == node):
         raise ValueError(

@@ -23,6 +23,11 @@ from jaxsimplex._transforms.box import Box, Layer, load_box
 from jaxsimplex._transforms.loaded import Loaded, Output
 from jaxsimplex._transforms.tracing import load_traceable
 
+_CLOSED_OVER = (
+    "fun closes over a value that is being differentiated. Pass it as an argument, or apply "
+    "jax.lax.stop_gradient to it."
+)
+
 
 @dataclasses.dataclass(frozen=True)
 class Rules:
@@ -118,7 +123,8 @@ def _noise(option: Any, loaded: Loaded, primary: Any) -> tuple[Array | None, ...
 
 
 def _refusals(loaded: Loaded, arguments: Arguments, limits: Sequence[Layer]) -> dict[int, str]:
-    refusals = dict.fromkeys(set(range(len(loaded.operands))) - set(loaded.slots.values()), "fun closes over a value that is being differentiated. Pass it as an argument, " "or apply jax.lax.stop_gradient to it.")
+    closed_over = set(range(len(loaded.operands))) - set(loaded.slots.values())
+    refusals = dict.fromkeys(closed_over, _CLOSED_OVER)
     for layer in limits:
         allowed = set(arguments.select(layer.argnums).indices)
         for leaf in loaded.slots.keys() - allowed:

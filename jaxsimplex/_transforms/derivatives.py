@@ -101,11 +101,9 @@ def _transform(
             return jax.tree.unflatten(nested, blocks) if blocks else None
 
         result = bound.output.rebuild(answer.values) if wants_value else None
-        pair = result if has_aux else (result, None)
-        assert pair is not None
-        return present(
-            _Derivative(*pair, nest(answer.jacobian), nest(answer.error), answer.evaluations)
-        )
+        primal, aux = result if has_aux and result else (result, None)
+        blocks = nest(answer.jacobian), nest(answer.error)
+        return present(_Derivative(primal, aux, *blocks, answer.evaluations))
 
     return derivative
 

@@ -1,13 +1,14 @@
 """Turning a function that JAX can trace into a program for the device."""
 
 import contextlib
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 
 from jaxsimplex._evaluate.device import DeviceProgram
-from jaxsimplex._kernels.arrays import PyTree
+from jaxsimplex._kernels.arrays import PyTree, is_traced
 from jaxsimplex._plan.problem import Spec
 from jaxsimplex._transforms.arguments import Arguments, is_numeric, spec_of
 from jaxsimplex._transforms.loaded import Loaded, Output
@@ -75,5 +76,7 @@ def load_traceable(
         Spec(a.shape, a.dtype, name) for a, name in zip(traced.out_avals, output.names, strict=True)
     ]
     program = DeviceProgram.of(traced.jaxpr, tuple(specs), tuple(results))
+    if not is_traced(constants):
+        program = dataclasses.replace(program, eager=flat_fun)
     slots = {leaf: len(constants) + k for k, leaf in enumerate(variable)}
     return Loaded(program, (*constants, *values), slots, output)

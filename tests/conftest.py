@@ -1,0 +1,46 @@
+"""Tests run in float64 unless they ask otherwise, on four CPU devices, with strict promotion."""
+
+import hypothesis
+import jax
+import numpy as np
+import pytest
+
+jax.config.update("jax_num_cpu_devices", 4)
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=25,
+    suppress_health_check=[hypothesis.HealthCheck.function_scoped_fixture],
+)
+hypothesis.settings.load_profile("seeded")
+
+
+def _promotion(strict):
+    jax.config.update("jax_numpy_rank_promotion", "raise" if strict else "allow")
+    jax.config.update("jax_numpy_dtype_promotion", "strict" if strict else "standard")
+
+
+@pytest.fixture(autouse=True)
+def _defaults():
+    # The global flag, since a context manager does not reach the threads of callbacks.
+    jax.config.update("jax_enable_x64", True)
+    _promotion(strict=True)
+
+
+@pytest.fixture
+def lenient(_defaults):
+    """JAX's usual promotion, for code that is not ours."""
+    _promotion(strict=False)
+
+
+@pytest.fixture
+def float32(_defaults):
+    jax.config.update("jax_enable_x64", False)
+
+
+@pytest.fixture(params=["float32", "float64"])
+def dtype(request, _defaults):
+    jax.config.update("jax_enable_x64", request.param == "float64")
+    return np.dtype(request.param)

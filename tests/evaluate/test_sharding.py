@@ -1,0 +1,76 @@
+import contextlib
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from numpy.testing import assert_allclose
+
+import jaxsimplex as jsx
+from tests.helpers import both_stencils, wavy, wavy_gradient
+
+COLLECTIVE = re.compile("all-gather|all-reduce|all-to-all|collective-permute|reduce-scatter")
+both_axis_types = pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit])
+
+
+def _mesh(kind, *shape):
+    devices = np.array(jax.devices()[: np.prod(shape)]).reshape(shape)
+    return Mesh(devices, ("a", "b")[: len(shape)], axis_types=(kind,) * len(shape))
+
+
+@both_axis_types
+@both_stencils
+@pytest.mark.parametrize(("n", "shape"), [(1, (4,)), (7, (2, 2)), (10, (4,)), (10, (3,))])
+def test_a_mesh_shares_the_vertices_for_any_n(kind, stencil, n, shape):
+    x = np.linspace(0.1, 1, n)
+    gradient = jsx.grad(
+        wavy, mesh=_mesh(kind, *shape), stencil=stencil, chunk_size=2, bounds=(0, 1)
+    )
+    program = jax.jit(gradient).lower(x).compile()
+    assert "all-gather" in program.as_text()
+    assert_allclose([program(x), gradient(x)], [wavy_gradient(x)] * 2, rtol=1e-7)
+
+
+@both_axis_types
+@pytest.mark.parametrize("ambient", [False, True])
+def test_a_mesh_works_inside_a_model_with_loops_and_closures(kind, ambient):
+    mesh, points = _mesh(kind, 4), np.linspace(0, 1, 6).reshape(2, 3)
+
+    def model(wrapper, x, gain):
+        def looped(y):
+            return jax.lax.scan(lambda c, _: (jnp.sin(c) + gain * y, None), jnp.zeros(3), length=3)[
+                0
+            ]
+
+        return wavy(wrapper(looped)(x))
+
+    def gradients(wrapper):
+        return jax.jit(jax.vmap(jax.grad(lambda *args: model(wrapper, *args)), (0, None)))
+
+    expected = gradients(lambda f: f)(points, 0.5)
+    with jax.set_mesh(mesh) if ambient else contextlib.nullcontext():
+        found = gradients(lambda f: jsx.differentiable(f, mesh=mesh))(points, 0.5)
+    assert_allclose(found, expected, rtol=1e-7)
+
+
+@both_axis_types
+@pytest.mark.parametrize(
+    ("devices", "batch", "n", "chunk_size"),
+    [(4, 8, 5, None), (4, 4 * 101, 100, None), (4, 8, 800, None), (2, 22, 5, 30), (3, 33, 5, 40)],
+)
+def test_a_sharded_batch_stays_where_it_is(kind, devices, batch, n, chunk_size):
+    sharding = NamedSharding(_mesh(kind, devices), PartitionSpec("a"))
+    points = np.random.default_rng(0).normal(size=(batch, n))
+    sharded = jax.device_put(points, sharding)
+    program = jax.jit(jax.vmap(jsx.grad(wavy, chunk_size=chunk_size))).lower(sharded).compile()
+    assert not COLLECTIVE.search(program.as_text())
+    found = program(sharded)
+    assert found.sharding.is_equivalent_to(sharding, 2)
+    assert_allclose(found, np.apply_along_axis(wavy_gradient, 1, points), atol=1e-6)
+
+
+def test_a_black_box_refuses_a_mesh():
+    with pytest.raises(ValueError, match="Pass an executor"):
+        jsx.grad(jsx.blackbox(wavy), mesh=_mesh(AxisType.Auto, 4))

@@ -1,0 +1,123 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import jaxsimplex as jsx
+from tests.helpers import (
+    Spy,
+    both_orientations,
+    both_paths,
+    both_stencils,
+    observed_order,
+    on,
+    wavy,
+    wavy_gradient,
+    wrap,
+)
+
+X = np.array([0.3, -0.7, 1.1])
+
+
+@both_paths
+@pytest.mark.parametrize("traced", [False, True])
+@given(
+    seed=st.integers(0, 10**6),
+    order=st.integers(1, 4),
+    ratio=st.sampled_from([-1, 0.5, -3]),
+    stencil=st.sampled_from(["regular", "coordinate"]),
+    orientation=st.sampled_from([-1, 1]),
+)
+def test_no_point_is_evaluated_outside_the_bounds(path, traced, dtype, seed, **options):
+    rng = np.random.default_rng(seed)
+    middle, widths = rng.normal(size=4), [0, 1e-7, 1e-3, 0.1, np.inf]
+    lower, upper = middle - rng.choice(widths, 4), middle + rng.choice(widths, 4)
+    # A box must hold a number of the dtype, or nothing can be inside it.
+    narrow = upper - lower < 1e-4
+    lower[narrow] = upper[narrow] = middle[narrow] = middle[narrow].astype(dtype)
+    spy = Spy()
+    estimate = jsx.estimate(on(path, spy), bounds=(lower, upper), chunk_size=7, **options)
+    found = (jax.jit(estimate) if traced else estimate)(jnp.asarray(middle))
+    assert found.ok and len(spy.points) == found.evaluations
+    assert np.all((np.array(spy.points, float) >= lower) & (np.array(spy.points, float) <= upper))
+
+
+@both_paths
+@both_stencils
+@pytest.mark.parametrize("order", [1, 2, 3, 4])
+@pytest.mark.parametrize(
+    "bounds",
+    [([X[0], -9, -9], 9), ([X[0], -9, X[2]], [9, X[1], 9])],
+    ids=["face", "corner"],
+)
+def test_the_order_is_kept_at_a_bound(path, stencil, order, bounds):
+    options = {"order": order, "stencil": stencil, "bounds": bounds}
+    gradient_at = lambda radius: jsx.grad(on(path, wavy), radius=radius, **options)(X)
+    assert observed_order(gradient_at, wavy_gradient(X), 0.02) > order - 0.1
+
+
+@both_paths
+@both_stencils
+def test_a_box_narrower_than_the_radius(path, stencil):
+    found = jsx.grad(on(path, wavy), radius=1.0, stencil=stencil, bounds=(X - 1e-5, X + 2e-5))(X)
+    assert_allclose(found, wavy_gradient(X), rtol=1e-7)
+
+
+@both_paths
+def test_infinite_bounds_change_nothing(path):
+    fun = on(path, wavy)
+    assert_allclose(jsx.grad(fun, bounds=(-np.inf, None))(X), jsx.grad(fun)(X), rtol=1e-10)
+
+
+@both_paths
+@both_stencils
+@both_orientations
+@pytest.mark.parametrize("free", [[1, 0, 0], [1, 0, 1], [0, 0, 0]])
+def test_equal_bounds_give_gradient_zero(path, stencil, orientation, free):
+    options = {"stencil": stencil, "orientation": orientation, "bounds": (X - free, X + free)}
+    assert_allclose(jsx.grad(on(path, wavy), **options)(X), wavy_gradient(X) * free, rtol=1e-8)
+
+
+@both_paths
+def test_traced_bounds_hold_row_by_row(path):
+    spy = Spy()
+    fun = on(path, spy)
+    gradient = lambda lower: jsx.grad(fun, bounds=(lower, 1.1))(X)
+    found = jax.jit(jax.vmap(gradient))(jnp.array([-5.0, -0.7, 0.0]))
+    assert_allclose(found[:2], [wavy_gradient(X)] * 2, rtol=1e-7)
+    assert np.isnan(found[2]).all() and np.max(spy.points) <= 1.1
+
+
+@both_paths
+def test_a_point_outside_raises_or_gives_nan(path):
+    spy = Spy()
+    bounded = wrap(path, spy, bounds=(0, 2))
+    for run in (bounded, jax.grad(bounded), jsx.grad(on(path, spy), bounds=(0, 2))):
+        with pytest.raises(ValueError, match=r"x\[1\]=-0.7 is outside its bounds"):
+            run(jnp.array(X))
+        assert np.isnan(jax.jit(run)(X)).all()
+    assert all(point.min() >= 0 for point in spy.points)
+
+
+@both_paths
+def test_a_point_that_only_rounding_put_outside_is_clipped(path, float32):
+    spy, x = Spy(), jnp.array([0.1, 0.05])
+    assert float(x[0]) > 0.1
+    _, found = jax.jit(jax.value_and_grad(wrap(path, spy, bounds=(0, 0.1))))(x)
+    assert_allclose(found, wavy_gradient(x), rtol=1e-3)
+    assert float(np.max(spy.points)) <= 0.1
+
+
+@both_paths
+def test_scalar_bounds_leave_arguments_alone_that_are_not_differentiated(path):
+    bounded = wrap(path, lambda x, gain: gain * x**2, bounds=(0, 1))
+    assert_allclose(jax.jit(jax.value_and_grad(bounded))(1.0, 5.0), (5, 10))
+    assert_allclose(bounded(jnp.array(1.0), 5.0), 5)
+
+
+def test_bounds_that_leave_no_room_say_so():
+    with pytest.raises(ValueError, match="bounds leaves no room to move x"):
+        jsx.grad(lambda x: x, bounds=(1.0, np.nextafter(1, 2)))(1.0)
