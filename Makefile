@@ -1,0 +1,48 @@
+# Every target makes .venv and installs what it needs. Choose the Python with PYTHON=python3.13.
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint format docs notebooks bench accuracy publish dist
+.PRECIOUS: .venv/installed-%
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/installed-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	@touch $@
+
+demo: .venv/installed-demo
+	$(BIN)/python notebooks/fit_a_simulator.py --demo
+
+test: .venv/installed-test
+	$(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4
+
+lint: .venv/installed-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+format: .venv/installed-lint
+	$(BIN)/ruff check --fix-only .
+	$(BIN)/ruff format .
+
+docs: .venv/installed-docs
+	$(BIN)/mkdocs build --strict
+
+notebooks: .venv/installed-notebooks
+	$(BIN)/jupytext --to ipynb notebooks/*.py
+	$(BIN)/jupyter execute --inplace --NotebookClient.record_timing=False notebooks/*.ipynb
+
+bench: .venv/installed-bench
+	for name in kernels host executors mesh device; do $(BIN)/python -m benchmarks.$$name || exit; done
+
+accuracy: .venv/installed-bench
+	for name in smoothing accuracy optimiser; do $(BIN)/python -m benchmarks.$$name || exit; done
+
+publish: .venv/installed-bench
+	$(BIN)/python -m benchmarks.publish
+
+dist: .venv/installed-test
+	$(BIN)/python -m build

@@ -1,0 +1,182 @@
+"""Gradient errors on CUTEst, beside SciPy and numdifftools, and the quality of `Estimate.error`."""
+
+from collections.abc import Iterator
+
+import numdifftools
+import numpy as np
+import scipy.differentiate
+from matplotlib.figure import Figure
+from scipy.optimize._numdiff import approx_derivative
+
+import jaxsimplex as jsx
+from benchmarks import report
+from benchmarks.cutest import NOISE, Counted, for_each_problem, point_near_start
+
+SEEDS = (0, 1)
+MISS = {"clean": 1e-6, "noisy": 1e-2, "near zero": 1e-6, "float32": 1e-2, "float32 near zero": 1e-2}
+SCALES = (1.0, 0.1, 0.01)
+DEFAULT = "order 2, regular (default)"
+
+
+def _ours(**options):
+    return lambda fun, x: jsx.grad(jsx.blackbox(fun), **options)(x)
+
+
+def _scipy_differentiate(fun, x):
+    return scipy.differentiate.jacobian(lambda xs: np.apply_along_axis(fun, 0, xs), x).df
+
+
+CONTENDERS = {
+    "order 1, regular": _ours(order=1),
+    "order 1, coordinate": _ours(order=1, stencil="coordinate"),
+    DEFAULT: _ours(),
+    "order 2, coordinate": _ours(stencil="coordinate"),
+    "order 4, regular": _ours(order=4),
+    "order 4, coordinate": _ours(order=4, stencil="coordinate"),
+    "SciPy 2-point": lambda fun, x: approx_derivative(fun, x, method="2-point"),
+    "SciPy 3-point": lambda fun, x: approx_derivative(fun, x, method="3-point"),
+    "scipy.differentiate": _scipy_differentiate,
+    "numdifftools": lambda fun, x: numdifftools.Gradient(fun)(x),
+}
+
+
+def _measure(method, fun: Counted, x: np.ndarray, truth: np.ndarray) -> dict:
+    fun.calls = 0
+    error = np.linalg.norm(np.asarray(method(fun, x)) - truth) / np.linalg.norm(truth)
+    return {"error": float(np.nan_to_num(error, nan=np.inf, posinf=np.inf)), "calls": fun.calls}
+
+
+def _compare(fun: Counted, x: np.ndarray, truth: np.ndarray) -> Iterator[dict]:
+    for name, method in CONTENDERS.items():
+        yield {"method": name, **_measure(method, fun, x, truth)}
+    given = {"noise": fun.noise * abs(fun.fun(x))} if fun.noise else {}
+    if given:
+        yield {"method": "order 2, noise given", **_measure(_ours(**given), fun, x, truth)}
+    found = jsx.calibrate(jsx.blackbox(fun), x)
+    extra = {"setup": found.evaluations, "stencil": found.stencil, "ok": found.ok}
+    yield {"method": "calibrated", **extra, **_measure(_ours(**found.options), fun, x, truth)}
+    for name, options in (("default", given), ("calibrated", found.options)):
+        estimate = jsx.estimate(jsx.blackbox(fun), **options)(x)
+        true_error = np.linalg.norm(np.asarray(estimate.gradient) - truth)
+        yield {"estimate": name, "excess": np.linalg.norm(estimate.error) / true_error}
+
+
+def _usable(problem, x: np.ndarray) -> bool:
+    return bool(np.isfinite(problem.fun(x)) and 0 < np.linalg.norm(problem.grad(x)) < np.inf)
+
+
+def study(problem) -> Iterator[dict]:
+    single = Counted(lambda x: problem.fun(x.astype(np.float32).astype(float)))
+    for seed in SEEDS:
+        x = point_near_start(problem, seed)
+        if not _usable(problem, x):
+            continue
+        for setting, noise in (("clean", 0.0), ("noisy", NOISE)):
+            for record in _compare(Counted(problem.fun, noise), x, problem.grad(x)):
+                yield {"setting": setting, "seed": seed, **record}
+
+        near_zero = np.where(np.arange(problem.n) % 2 == seed % 2, 1e-6 * x, x)
+        for setting, point in (("clean", x), ("near zero", near_zero)):
+            if not _usable(problem, point):
+                continue
+            narrow = "float32" if setting == "clean" else "float32 near zero"
+            for scale in SCALES:
+                method = _ours(scale=scale)
+                in_float32 = lambda fun, x, method=method: method(lambda y: np.float32(fun(y)), x)
+                wide = _measure(method, Counted(problem.fun), point, problem.grad(point))
+                yield {"setting": setting, "scale": scale, **wide}
+                if abs(problem.fun(point)) < np.finfo(np.float32).max:
+                    found = _measure(in_float32, single, point, problem.grad(point))
+                    yield {"setting": narrow, "scale": scale, **found}
+
+
+def select(records: list[dict], **wanted) -> list[dict]:
+    return [r for r in records if all(r.get(key) == value for key, value in wanted.items())]
+
+
+def _misses(rows: list[dict]) -> str:
+    count = sum(row["error"] > MISS[row["setting"]] for row in rows)
+    return f"{count} ({count / len(rows):.1%})"
+
+
+def _median_error(rows: list[dict]) -> str:
+    return f"{np.median([row['error'] for row in rows]):.1e}"
+
+
+def _tabulate(records: list[dict], setting: str) -> None:
+    table = []
+    for method in dict.fromkeys(
+        r["method"] for r in select(records, setting=setting) if "method" in r
+    ):
+        rows = select(records, setting=setting, method=method)
+        cost = f"{np.mean([r['calls'] / r['n'] for r in rows]):.1f}"
+        if method == "calibrated":
+            cost += f", and {np.mean([r['setup'] / r['n'] for r in rows]):.1f} once"
+        table.append([method, _median_error(rows), _misses(rows), cost])
+    header = ["Method", "Median error", f"Misses of {len(rows)}", "Evaluations a coordinate"]
+    report.save_table(f"accuracy-{setting}", header, table)
+
+
+def _tabulate_checks(records: list[dict]) -> None:
+    table = []
+    for setting in ("clean", "noisy"):
+        for name in ("default", "calibrated"):
+            excess = np.array(
+                [r["excess"] for r in select(records, setting=setting, estimate=name)]
+            )
+            label = "noise given" if (setting, name) == ("noisy", "default") else name
+            table.append(
+                [setting, label, f"{np.mean(excess >= 1):.1%}", f"{np.nanmedian(excess):.1f}×"]
+            )
+    header = ["Problems", "Options", "Estimate covers the true error", "Median estimate / error"]
+    report.save_table("accuracy-estimate", header, table)
+
+    table = []
+    for setting in ("clean", "noisy"):
+        rows = select(records, setting=setting, method="calibrated")
+        missed = [r for r in rows if r["error"] > MISS[setting]]
+        counts = [select(rows, stencil="regular"), select(rows, ok=False), select(missed, ok=True)]
+        table.append([setting, len(rows), *map(len, counts)])
+    header = ["Problems", "Cases", "Chose regular", "Said not ok", "Missed, but said ok"]
+    report.save_table("accuracy-calibration", header, table)
+
+    table = []
+    for setting in ("clean", "near zero", "float32", "float32 near zero"):
+        groups = [select(records, setting=setting, scale=scale) for scale in SCALES]
+        label = {"clean": "float64", "near zero": "float64 near zero"}.get(setting, setting)
+        table.append(
+            [label, len(groups[0]), *(f"{_misses(g)}; {_median_error(g)}" for g in groups)]
+        )
+    report.save_table(
+        "accuracy-scale", ["Setting", "Cases", *(f"scale={s:g}" for s in SCALES)], table
+    )
+
+
+def _plot(records: list[dict]) -> None:
+    figure = Figure(figsize=(10, 4.4), layout="constrained")
+    shown = ["calibrated", DEFAULT, "SciPy 3-point", "scipy.differentiate", "numdifftools"]
+    for axes, setting in zip(figure.subplots(1, 2, sharey=True), ("clean", "noisy"), strict=True):
+        for method in shown:
+            errors = [r["error"] for r in select(records, setting=setting, method=method)]
+            style = "-" if method in shown[:2] else "--"
+            axes.ecdf(np.clip(errors, 1e-17, 1e3), label=method, linestyle=style)
+        axes.axvline(MISS[setting], color="gray", linestyle=":", label="limit of a miss")
+        limits = (1e-15, 1) if setting == "clean" else (1e-8, 10)
+        axes.set(xscale="log", xlim=limits, xlabel="relative error of the gradient", title=setting)
+    figure.axes[0].set_ylabel("share of cases with at most this error")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=3)
+    report.save_figure("accuracy", figure)
+
+
+def main() -> None:
+    records = for_each_problem(study)
+    print(len({record["problem"] for record in records}), "problems")
+    report.save_json("accuracy", records)
+    for setting in ("clean", "noisy"):
+        _tabulate(records, setting)
+    _tabulate_checks(records)
+    _plot(records)
+
+
+if __name__ == "__main__":
+    main()

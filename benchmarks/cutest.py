@@ -1,0 +1,76 @@
+"""Small unconstrained CUTEst problems, through the S2MPJ translation that optiprofiler ships."""
+
+import csv
+import hashlib
+import time
+import warnings
+import zlib
+from collections.abc import Callable
+from importlib import resources
+from statistics import NormalDist
+
+import jax
+import numpy as np
+from loky import get_reusable_executor
+from optiprofiler.problem_libs import s2mpj
+from tqdm import tqdm
+
+NOISE = 1e-6
+SLOWEST_SECONDS = 5e-3
+
+
+class Counted:
+    """A function that counts its calls. Its relative noise is normal, and fixed by the point."""
+
+    def __init__(self, fun: Callable[[np.ndarray], float], noise: float = 0.0) -> None:
+        self.fun, self.noise, self.calls = fun, noise, 0
+
+    def __call__(self, x: np.ndarray) -> float:
+        self.calls += 1
+        x = np.asarray(x, float)
+        value = float(self.fun(x))
+        if not self.noise:
+            return value
+        bits = int.from_bytes(hashlib.blake2b(x.tobytes(), digest_size=6).digest())
+        return value * (1 + self.noise * NormalDist().inv_cdf((bits + 0.5) / 2**48))
+
+
+def point_near_start(problem, seed: int) -> np.ndarray:
+    """Move each entry of the start by about a tenth of itself, or by 0.1 if it is 0."""
+    rng = np.random.default_rng([seed, zlib.crc32(problem.name.encode())])
+    size = np.where(problem.x0 == 0, 1, abs(problem.x0))
+    return problem.x0 + 0.1 * size * rng.normal(size=problem.n)
+
+
+def _names() -> list[str]:
+    with (resources.files(s2mpj) / "probinfo_python.csv").open() as file:
+        return [
+            row["problem_name"]
+            for row in csv.DictReader(file)
+            if row["ptype"] == "u" and row["isfeasibility"] == "0" and 2 <= int(row["dim"]) <= 12
+        ]
+
+
+def _seconds(problem) -> float:
+    start = time.perf_counter()
+    problem.fun(problem.x0)
+    return time.perf_counter() - start
+
+
+def _run(study: Callable, name: str) -> list[dict]:
+    jax.config.update("jax_enable_x64", True)
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")  # Every contender steps into overflow somewhere.
+        problem = s2mpj.s2mpj_load(name)
+        if min(_seconds(problem) for _ in range(3)) > SLOWEST_SECONDS:
+            return []
+        return [{"problem": name, "n": problem.n, **record} for record in study(problem)]
+
+
+def for_each_problem(study: Callable) -> list[dict]:
+    """Return the records that `study` yields for every problem that is quick to evaluate."""
+    names = _names()
+    results = get_reusable_executor().map(_run, [study] * len(names), names)
+    return [
+        record for records in tqdm(results, total=len(names), disable=None) for record in records
+    ]

@@ -1,0 +1,69 @@
+"""The host path's own overhead: a trivial function, beside loops over SciPy and numdifftools."""
+
+import jax
+import numdifftools
+import numpy as np
+import scipy.differentiate
+import scipy.optimize
+from scipy.optimize._numdiff import approx_derivative
+
+import jaxsimplex as jsx
+from benchmarks import report, timing
+
+BASELINE = "SciPy central differences"
+
+
+def trivial(x):
+    return x @ x
+
+
+def trivial_rows(rows):
+    return np.einsum("...i,...i", rows, rows)
+
+
+def _ours(points, fun, **options):
+    gradient = jax.jit(jax.vmap(jsx.grad(jsx.blackbox(fun, **options))))
+    return lambda: gradient(points)
+
+
+def _scipy_differentiate(x):
+    # It is vectorized by design. Order 2 and one iteration make it a central difference.
+    by_column = lambda columns: np.einsum("i...,i...", columns, columns)
+    return scipy.differentiate.jacobian(by_column, x, order=2, maxiter=1).df
+
+
+def main() -> None:
+    jax.config.update("jax_enable_x64", True)
+    points = np.random.default_rng(0).normal(size=(150, 25))
+
+    def loop(gradient):
+        return lambda: np.array([gradient(x) for x in points])
+
+    contenders = {
+        BASELINE: loop(lambda x: approx_derivative(trivial, x, method="3-point")),
+        "jaxsimplex": _ours(points, trivial),
+        "jaxsimplex, vectorized": _ours(points, trivial_rows, vectorized=True),
+        "scipy.differentiate.jacobian, vectorized": lambda: _scipy_differentiate(points.T).T,
+        "numdifftools, one step": loop(numdifftools.Gradient(trivial, step=1e-5)),
+        "scipy.optimize.approx_fprime (order 1)": loop(
+            lambda x: scipy.optimize.approx_fprime(x, trivial)
+        ),
+        "jaxsimplex (order 1)": _ours(points, trivial, order=1),
+    }
+    for name, run in contenders.items():
+        timing.check(name, run(), 2 * points, 1e-6)
+    times = timing.interleave(contenders, rounds=15, at_least=0.05)
+    rows = [
+        [
+            name,
+            f"{len(points) / np.median(t):,.0f}",
+            timing.show(timing.speedup(times[BASELINE], t)),
+        ]
+        for name, t in times.items()
+    ]
+    report.save_table("host", ["Method", "Gradients/s", "vs the first row"], rows)
+    report.save_json("host", {name: t.tolist() for name, t in times.items()})
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,90 @@
+"""Does a better gradient help? SciPy's L-BFGS-B on CUTEst, with each gradient in turn."""
+
+import contextlib
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.optimize
+from matplotlib.figure import Figure
+
+import jaxsimplex as jsx
+from benchmarks import accuracy, report
+from benchmarks.cutest import NOISE, Counted, for_each_problem, point_near_start
+
+BUDGET = 100  # In units of n + 1 evaluations.
+TOLERANCE = 1e-4
+METHODS = ["calibrated", accuracy.DEFAULT, "order 1, regular", "order 4, regular"]
+METHODS += ["SciPy 2-point", "SciPy 3-point", "scipy.differentiate", "numdifftools"]
+
+
+class BudgetSpent(BaseException):
+    """Not an Exception, so that it passes through a black box."""
+
+
+def _descend(problem, noise: float, method: str, start: np.ndarray) -> list[tuple[int, float]]:
+    """Return the evaluations so far, and the clean value, at each point that L-BFGS-B tries."""
+    counted, history = Counted(problem.fun, noise), []
+
+    def fun(x):
+        if counted.calls >= BUDGET * (problem.n + 1):
+            raise BudgetSpent
+        return counted(x)
+
+    def value_and_gradient(x):
+        value = fun(x)
+        history.append((counted.calls, problem.fun(x)))
+        return value, np.asarray(gradient(x))
+
+    # A ValueError is a step to a point that is not finite, or that a fixed radius cannot move.
+    with contextlib.suppress(BudgetSpent, ValueError):
+        if method == "calibrated":
+            box = jsx.blackbox(fun)
+            gradient = jsx.grad(box, **jsx.calibrate(box, start).options)
+        else:
+            gradient = lambda x: accuracy.CONTENDERS[method](fun, x)
+        options = {"ftol": 0, "gtol": 0}
+        scipy.optimize.minimize(
+            value_and_gradient, start, jac=True, method="L-BFGS-B", options=options
+        )
+    return history
+
+
+def study(problem) -> Iterator[dict]:
+    start = point_near_start(problem, 0)
+    first = problem.fun(start)
+    if not np.isfinite(first):
+        return
+    runs = {
+        (setting, method): _descend(problem, noise, method, start)
+        for setting, noise in (("clean", 0.0), ("noisy", NOISE))
+        for method in METHODS
+    }
+    best = np.nanmin([value for history in runs.values() for _, value in history])
+    for (setting, method), history in runs.items():
+        solved = (calls for calls, value in history if value <= best + TOLERANCE * (first - best))
+        yield {"setting": setting, "method": method, "cost": next(solved, np.inf) / (problem.n + 1)}
+
+
+def main() -> None:
+    records = for_each_problem(study)
+    report.save_json("optimiser", records)
+    figure = Figure(figsize=(10, 4.6), layout="constrained")
+    budgets, rows = np.arange(BUDGET + 1), {method: [method] for method in METHODS}
+    for axes, setting in zip(figure.subplots(1, 2, sharey=True), ("clean", "noisy"), strict=True):
+        for k, method in enumerate(METHODS):
+            costs = [r["cost"] for r in accuracy.select(records, setting=setting, method=method)]
+            shares = np.mean(np.array(costs)[:, None] <= budgets, axis=0)
+            axes.plot(budgets, shares, "-" if k < 4 else "--", label=method)
+            rows[method] += [f"{shares[25]:.0%}", f"{shares[-1]:.0%}"]
+        axes.set(xlabel="evaluations / (n + 1)", title=setting, ylim=(0, 1))
+    figure.axes[0].set_ylabel(f"share of {len(costs)} problems solved")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    report.save_figure("optimiser", figure)
+    header = [
+        f"{setting}, {budget}(n+1)" for setting in ("Clean", "Noisy") for budget in (25, BUDGET)
+    ]
+    report.save_table("optimiser", ["Gradient", *header], list(rows.values()))
+
+
+if __name__ == "__main__":
+    main()
