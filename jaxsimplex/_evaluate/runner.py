@@ -2,9 +2,10 @@
 
 import contextlib
 import dataclasses
+import itertools
 import sys
 import warnings
-from collections.abc import Callable, Generator, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from typing import Any, NoReturn
 
@@ -19,6 +20,11 @@ from jaxsimplex._kernels.arrays import epsilon, is_float
 from jaxsimplex._plan.problem import Row, Spec
 
 MAX_PENDING = 512
+
+# The arguments of one vectorized call: enough to hide its overhead, and few enough that they
+# and NumPy's temporaries stay in the cache.
+_CHUNK_NUMBERS = 2**16
+_MIN_CHUNK_POINTS = 16
 
 
 @dataclasses.dataclass(eq=False)
@@ -80,42 +86,48 @@ class Runner:
                 self._bar = tqdm(total=self.expected, desc="evaluations", unit="point", leave=None)
             self._bar.total = max(self._bar.total, self._bar.n + count)
         leaves = [np.asarray(x, np.float64) if is_float(x.dtype) else x for x in row.leaves]
-        results = [blank(spec, count) for spec in self.task.specs]
-        dtypes: list[set[np.dtype]] = [set() for _ in results]
+        specs = self.task.specs
+        results = [blank(spec, count) for spec in specs]
+        dtypes: list[set[Any]] = [set() for _ in specs]
 
-        def store(where: int | slice, outcome: list[np.ndarray]) -> None:
-            for result, seen, array in zip(results, dtypes, outcome, strict=True):
-                result[where] = array
-                seen.add(array.dtype)
+        def store(where: Any, columns: Iterable[Any]) -> None:
+            for result, seen, column in zip(results, dtypes, columns, strict=False):
+                result[where] = column
+                parts = column if isinstance(column, tuple) else [column]
+                seen.update(part.dtype for part in parts if not isinstance(part, float))
 
         if self.simulator.vectorized:
-            size = self.chunk_size or max(1, TILE_NUMBERS // max(1, sum(x[0].size for x in leaves)))
+            size = self.chunk_size or max(_MIN_CHUNK_POINTS, _CHUNK_NUMBERS // _numbers(leaves))
             chunks = [slice(start, min(start + size, count)) for start in range(0, count, size)]
             self._run_chunks(leaves, chunks, store)
         else:
-            self._run_points(leaves, count, store)
+            found = self._run_points(leaves, count)
+            store(list(found), zip(*found.values(), strict=True))
         return Batch(results, [epsilon(*seen) for seen in dtypes])
 
     def _outcomes(
         self, calls: Iterable[tuple[Any, ...]], window: int
-    ) -> contextlib.closing[Generator[tuple[int, Any], None, None]]:
-        if self.simulator.executor is None:
-            return contextlib.closing((k, self.task(*call)) for k, call in enumerate(calls))
-        return contextlib.closing(
-            run_on_executor(self.simulator.executor, self.task, calls, window)
-        )
+    ) -> contextlib.AbstractContextManager[Iterator[tuple[int, Any]]]:
+        executor = self.simulator.executor
+        if executor is None:
+            return contextlib.nullcontext(enumerate(itertools.starmap(self.task, calls)))
+        return contextlib.closing(run_on_executor(executor, self.task, calls, window))
 
-    def _run_points(self, leaves: list[np.ndarray], count: int, store: Callable[..., None]) -> None:
-        spread = [np.broadcast_to(x, (count, *x.shape[1:])) for x in leaves]
-        calls = ((*self.arguments([x[k, ...].copy() for x in spread]), ()) for k in range(count))
+    def _run_points(self, leaves: list[np.ndarray], count: int) -> dict[int, list[Any]]:
+        """Return the results of the points that did not raise, by position."""
+        copies = [map(np.array, np.broadcast_to(x, (count, *x.shape[1:]))) for x in leaves]
+        points = zip(*copies, strict=True) if copies else [()] * count
+        calls = ((*call, ()) for call in map(self.arguments, points))
+        found = {}
         with self._outcomes(calls, self.chunk_size or _window(leaves, 1)) as outcomes:
             for k, outcome in outcomes:
                 if not isinstance(outcome, Failure):
-                    store(k, outcome)
+                    found[k] = outcome
                 elif not self.forgiving:
                     self._raise(outcome, leaves, slice(k, k + 1))
                 if self._bar is not None:
                     self._bar.update()
+        return found
 
     def _run_chunks(
         self, leaves: list[np.ndarray], chunks: list[slice], store: Callable[..., None]
@@ -162,7 +174,10 @@ class Runner:
         raise error from failure.error
 
 
+def _numbers(leaves: list[np.ndarray]) -> int:
+    return max(1, sum(x[0].size for x in leaves))
+
+
 def _window(leaves: list[np.ndarray], points: int) -> int:
     """Return how many calls of `points` points may be pending: each holds its own arguments."""
-    numbers = max(1, points * sum(x[0].size for x in leaves))
-    return min(MAX_PENDING, max(16, 8 * TILE_NUMBERS // numbers))
+    return min(MAX_PENDING, max(16, 8 * TILE_NUMBERS // (points * _numbers(leaves))))

@@ -1,6 +1,7 @@
 """One call of a black box, as it runs in this process or on a worker."""
 
 import dataclasses
+import functools
 import traceback
 from collections.abc import Callable
 from typing import Any
@@ -72,15 +73,22 @@ class Task:
     structure: Any
     specs: tuple[Spec, ...]
 
+    @functools.cached_property
+    def _is_one_float(self) -> bool:
+        is_leaf = self.structure.node_data() is None
+        return is_leaf and self.specs[0].shape == () and self.specs[0].is_float
+
     def __call__(
         self, args: tuple[Any, ...], kwargs: dict[str, Any], batch: tuple[int, ...]
-    ) -> list[np.ndarray] | Failure:
+    ) -> list[Any] | Failure:
         try:
             result = self.fun(*args, **kwargs)
         except (jax.errors.UnexpectedTracerError, jax.errors.TracerArrayConversionError) as error:
             raise ContractError(CLOSED_OVER) from error
         except Exception as error:
             return Failure(f"{type(error).__name__}: {error}", traceback.format_exc(), error)
+        if isinstance(result, float) and self._is_one_float and not batch:
+            return [result]  # The commonest result needs no copy and no check.
         try:
             leaves = self.structure.flatten_up_to(result)
         except (TypeError, ValueError) as error:

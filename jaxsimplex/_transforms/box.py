@@ -126,6 +126,11 @@ def _holds_tracer(roots: list[Any]) -> bool:
     return False
 
 
+def _positional(arrays: Sequence[Any]) -> Any:
+    """Build the commonest call without the cost of a pytree."""
+    return arrays, {}
+
+
 def load_box(box: Box, arguments: Arguments, chunk_size: int | None) -> Loaded:
     """Prepare one call of a black box."""
     variable = [i for i, leaf in enumerate(arguments.leaves) if _is_operand(leaf)]
@@ -149,6 +154,7 @@ def load_box(box: Box, arguments: Arguments, chunk_size: int | None) -> Loaded:
             leaves[i] = array
         return structure.unflatten(leaves)
 
-    keyed = Keyed((structure, fingerprint(static)), build)
+    only_arrays = structure == jax.tree.structure(((0,) * len(operands), {}))
+    keyed = Keyed((structure, fingerprint(static)), _positional if only_arrays else build)
     program = HostProgram(box.simulator, keyed, specs, output.structure, results, chunk_size)
     return Loaded(program, operands, {leaf: k for k, leaf in enumerate(variable)}, output)
