@@ -17,6 +17,10 @@ from jaxsimplex._plan.radius import Site
 
 NODES = 4
 
+# In radii. Even steps could fall in step with a rounded function, which would then look straight.
+_CENTRAL = np.array([[-1.9319], [-1], [1], [1.9319]])
+_ONE_SIDED = np.array([[0.4714], [1], [1.5275], [1.9319]])
+
 # The terms above the second order, in standard deviations of their noise: where they start to
 # show, what to aim for, and how large they may be in a probe that ends the search.
 _SHOWS, _AIM, _NEAR, _FAR = 8.0, 100.0, 300.0, 1e6
@@ -86,8 +90,8 @@ class RadiusSearch:
 
     def offsets(self) -> np.ndarray:
         """Return the next probe, `(NODES, n)`. Only the `active` coordinates need it."""
-        inward = np.where(self._above >= self._below, 1, -1) * np.array([[0.5], [1], [1.5], [2]])
-        nodes = np.where(self._one_sided, inward, np.array([[-2], [-1], [1], [2]]))
+        inward = np.where(self._above >= self._below, 1, -1) * _ONE_SIDED
+        nodes = np.where(self._one_sided, inward, _CENTRAL)
         return np.asarray(nodes * self.radius)
 
     @np.errstate(all="ignore")
