@@ -1,8 +1,9 @@
-"""How many points a tile holds, from what tracing shows of the function's working memory."""
+"""The size and layout of a tile, from what tracing shows of the function's work and memory."""
 
 import math
+import os
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.extend.core as jex
@@ -13,37 +14,88 @@ import jax.extend.core as jex
 CPU_TILE_BYTES = 2**22
 ACCELERATOR_TILE_BYTES = 2**28
 
+# Where every core is a device of a mesh, nothing needs splitting and a tile can stay near its core.
+_CORE_TILE_BYTES = 2**16
+_CORE_TILE_POINTS = 8
+
+# XLA hands reductions of this many numbers to a library that is slow on short axes, and fuses
+# smaller ones. If short reductions are much of the work, one core on small tiles beats a few cores.
+_FUSED_NUMBERS = 4096
+_SHORT_AXIS = 24
+_REDUCTION_SHARE = 1 / 12
+_FEW_CORES = 4
+
+# Rough costs a number, for that share.
+_FREE = {"broadcast_in_dim", "concatenate", "convert_element_type", "reshape", "slice", "squeeze"}
+_CHEAP = {"abs", "add", "div", "integer_pow", "max", "min", "mul", "neg", "square", "sub"}
+_DEAR_COST = 30
+_UNKNOWN_LOOP_LENGTH = 20
+
+
+class _Operation(NamedTuple):
+    """One operation at one vertex: its widest array, and its cost over all repeats."""
+
+    numbers: int
+    bytes: int
+    cost: int
+    reduces: bool
+
+
+def _numbers(variable: Any) -> int:
+    return int(math.prod(getattr(variable.aval, "shape", ())))
+
 
 def _bytes(variable: Any) -> int:
-    aval = variable.aval
-    return int(math.prod(aval.shape) * aval.dtype.itemsize) if hasattr(aval, "shape") else 0
+    return (
+        _numbers(variable) * variable.aval.dtype.itemsize if hasattr(variable.aval, "dtype") else 0
+    )
 
 
-def _vertex_arrays(jaxpr: Any, seeds: Iterable[Any]) -> Iterator[int]:
-    """Yield the size of each array in `jaxpr` that differs between vertices."""
+def _operations(jaxpr: Any, seeds: Iterable[Any], repeats: int = 1) -> Iterator[_Operation]:
+    """Yield the operations of `jaxpr` whose results differ between vertices."""
     varying = set(seeds)
     for equation in jaxpr.eqns:
         flags = [isinstance(v, jex.Var) and v in varying for v in equation.invars]
-        if not any(flags):
+        if not any(flags) or not equation.outvars:
             continue
         varying.update(equation.outvars)
-        yield from map(_bytes, equation.outvars)
-        for inner in jex.jaxprs_in_params(equation.params):
+        name, bodies = equation.primitive.name, list(jex.jaxprs_in_params(equation.params))
+        reduces = name.startswith("reduce_")
+        widest = max(equation.invars if reduces else equation.outvars, key=_bytes)
+        cost = 0 if bodies or name in _FREE else 1 if reduces or name in _CHEAP else _DEAR_COST
+        yield _Operation(
+            _numbers(widest), _bytes(widest), repeats * cost * _numbers(widest), reduces
+        )
+
+        length = _UNKNOWN_LOOP_LENGTH if name == "while" else equation.params.get("length", 1)
+        for body in bodies:
             # Operands line up from the end. A loop's state may start out equal at all
             # vertices and part later, so count whatever has the type of a result.
-            carried = [variable.aval for variable in inner.outvars]
-            pairs = zip(reversed(inner.invars), reversed(flags), strict=False)
-            yield from _vertex_arrays(inner, (v for v, flag in pairs if flag or v.aval in carried))
+            carried = [variable.aval for variable in body.outvars]
+            pairs = zip(reversed(body.invars), reversed(flags), strict=False)
+            inner = (v for v, flag in pairs if flag or v.aval in carried)
+            yield from _operations(body, inner, repeats * length)
 
 
-def choose_capacity(jaxpr: Any, perturbed: Iterable[int], platform: str) -> int:
-    """Return the points in a tile, when the `perturbed` inputs of `jaxpr` vary."""
+def choose_capacity(jaxpr: Any, perturbed: Iterable[int], mesh: jax.sharding.Mesh | None) -> int:
+    """Return the points in a tile on one device, when the `perturbed` inputs of `jaxpr` vary."""
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     seeds = [inputs[i] for i in perturbed]
-    widest = max(1, sum(map(_bytes, seeds)), *_vertex_arrays(jaxpr, seeds))
-    budget = CPU_TILE_BYTES if platform == "cpu" else ACCELERATOR_TILE_BYTES
+    point = _Operation(sum(map(_numbers, seeds)), sum(map(_bytes, seeds)), 0, False)
+    operations = [point, *_operations(jaxpr, seeds)]
+    widest = max(1, *(operation.bytes for operation in operations))
+    on_cpu = (jax.default_backend() if mesh is None else mesh.devices.flat[0].platform) == "cpu"
+    capacity = (CPU_TILE_BYTES if on_cpu else ACCELERATOR_TILE_BYTES) // widest
+
+    cores, numbers = os.cpu_count() or 1, max(1, *(operation.numbers for operation in operations))
+    reducing = sum(operation.cost for operation in operations if operation.reduces)
+    mostly_reduces = reducing > _REDUCTION_SHARE * sum(operation.cost for operation in operations)
+    if on_cpu and cores <= _FEW_CORES and numbers <= _SHORT_AXIS and mostly_reduces:
+        capacity = (_FUSED_NUMBERS - 1) // numbers
+    elif on_cpu and mesh is not None and mesh.size >= max(2, cores):
+        capacity = min(capacity, max(_CORE_TILE_BYTES // widest, _CORE_TILE_POINTS))
     # A sharded batch needs a point on every device.
-    return max(budget // widest, jax.device_count())
+    return max(capacity, jax.device_count())
 
 
 def vertex_axis(n: int, vertices: int) -> int:
@@ -52,4 +104,4 @@ def vertex_axis(n: int, vertices: int) -> int:
     XLA vectorises along the last axis. A function slices and reduces its coordinates, but
     treats all vertices alike, so they serve better there if there are enough of them.
     """
-    return int(vertices >= min(n, 64) > 16)
+    return int(vertices >= min(n, 64) > _SHORT_AXIS)

@@ -104,8 +104,7 @@ class DeviceProgram:
         mesh: jax.sharding.Mesh | None,
     ) -> "DeviceProgram":
         _refuse_half_precision(stage.inputs)
-        platform = jax.default_backend() if mesh is None else mesh.devices.flat[0].platform
-        capacity = choose_capacity(self.jaxpr, stage.inputs.indices, platform)
+        capacity = choose_capacity(self.jaxpr, stage.inputs.indices, mesh)
         return dataclasses.replace(
             self,
             results=stage.answer_specs(),

@@ -38,6 +38,12 @@ def test_tiles_shrink_for_a_function_that_works_on_wide_arrays():
     assert 10 * max(wide.tiles) < max(narrow.tiles)
 
 
+def test_the_small_tiles_of_a_light_function_give_the_same_gradient():
+    points = _points(1009, 5)
+    found = jax.jit(jax.vmap(jsx.grad(lambda x: jnp.sum(x**3))))(points)
+    assert_allclose(found, 3 * points**2, atol=1e-7)
+
+
 def test_a_large_gradient_holds_no_square_array_and_no_longer_program():
     def lowered(n):
         return jax.jit(jsx.grad(wavy)).lower(jax.ShapeDtypeStruct((n,), float)).as_text()
