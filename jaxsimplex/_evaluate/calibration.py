@@ -11,11 +11,12 @@ from jaxsimplex._evaluate.sampler import FLOAT64, Sampler
 from jaxsimplex._kernels.arrays import Array, epsilon
 from jaxsimplex._kernels.noise import interpolate, noise_level
 from jaxsimplex._kernels.simplex import Corners
+from jaxsimplex._plan.ladder import ladder
 from jaxsimplex._plan.problem import Request, Row
 from jaxsimplex._plan.radius import Site, locate
 from jaxsimplex._plan.search import NODES, RadiusSearch
 from jaxsimplex._plan.solve import Values, solve
-from jaxsimplex._plan.stencil import Stencil, build_stencil, check_moves, ladder, settle
+from jaxsimplex._plan.stencil import Stencil, build_stencil, check_moves, settle
 
 EVALUATIONS_PER_COORDINATE, EXTRA_EVALUATIONS = 30, 50
 

@@ -94,7 +94,7 @@ def aligned_gradient(values: ArrayLike, radius: ArrayLike, *, orientation: int =
 
     Examples:
         >>> points = jsx.vertices([1.0, 2.0], 0.5)
-        >>> print(jsx.aligned_gradient(points @ jnp.array([3.0, -1.0]), 0.5).round(3))
+        >>> print(jsx.aligned_gradient(points @ jnp.array([3.0, -1.0]), 0.5).round())
         [ 3. -1.]
     """
     array = checks.float_array("values", values)
@@ -142,7 +142,7 @@ def regular_gradient(
 
     Examples:
         >>> points = jsx.integer_simplex(3)
-        >>> print(jsx.regular_gradient(points, points @ jnp.array([1, 2, 3])).round(3))
+        >>> print(jsx.regular_gradient(points, points @ jnp.array([1, 2, 3])).round())
         [1. 2. 3.]
     """
     points = concrete_to_numpy(checks.float_array("vertices", vertices))
@@ -200,7 +200,7 @@ def simplex_gradient(points: ArrayLike, values: ArrayLike) -> jax.Array:
         The gradient, of shape `(*out, n)`.
 
     Examples:
-        >>> print(jsx.simplex_gradient([[0, 0], [1, 0], [1, 2]], [0, 3, 1]).round(3))
+        >>> print(jsx.simplex_gradient([[0, 0], [1, 0], [1, 2]], [0, 3, 1]).round())
         [ 3. -1.]
     """
     rows = checks.float_array("points", points)

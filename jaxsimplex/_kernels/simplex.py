@@ -179,8 +179,8 @@ def edge_length(n: int, radius: ArrayLike) -> jax.Array:
     """Return the distance between any two vertices of a regular simplex.
 
     Examples:
-        >>> print(jsx.edge_length(1, 0.5).round(4))
-        1.0
+        >>> print(f"{jsx.edge_length(2, 1.0):.4f}")
+        1.7321
     """
     return jnp.abs(checks.signed_length("radius", radius)) * _edge_per_radius(n)
 
@@ -190,7 +190,7 @@ def radius_from_edge(n: int, edge: ArrayLike) -> jax.Array:
     """Return the radius of the regular simplex whose edges have the length `edge`.
 
     Examples:
-        >>> print(jsx.radius_from_edge(1, 1.0).round(4))
-        0.5
+        >>> print(f"{jsx.radius_from_edge(2, 1.0):.4f}")
+        0.5774
     """
     return jnp.abs(checks.signed_length("edge", edge)) / _edge_per_radius(n)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsimplex._kernels.arrays import Array, namespace, own_arithmetic
+from jaxsimplex._plan.ladder import check_gain
 from jaxsimplex._plan.options import is_noise_level, is_positive
 from jaxsimplex._plan.problem import Request, Row, Vector
 
@@ -75,6 +76,8 @@ def locate(
         results: The function's results at the point. Read only if the row is noisy.
     """
     inputs, order = request.inputs, request.method.order
+    if not inputs.is_set(row.radius):
+        check_gain(request.method, precision)
     x = inputs.join(row.leaves, dtype)
     relative: Array = np.asarray(precision, dtype)
     if row.noisy:

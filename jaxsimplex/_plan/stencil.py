@@ -1,29 +1,17 @@
 """The stencil: all simplices of one derivative, inside the bounds."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsimplex._kernels import checks
 from jaxsimplex._kernels.arrays import Array, namespace, own_arithmetic, round_to_float32
-from jaxsimplex._kernels.extrapolation import richardson_weights
 from jaxsimplex._kernels.gradients import pivot
 from jaxsimplex._kernels.simplex import Corners, unit_corners
+from jaxsimplex._plan.ladder import Ladder, ladder
 from jaxsimplex._plan.options import Method
 from jaxsimplex._plan.problem import Vector
 from jaxsimplex._plan.radius import Site
-
-
-class Ladder(NamedTuple):
-    """For each simplex: its radius as a multiple of the first, and its Richardson weights.
-
-    `weights` leaves out the simplex that serves the error estimate, and `finer` takes it in.
-    """
-
-    multiples: Array
-    weights: Array
-    finer: Array
 
 
 class Stencil(NamedTuple):
@@ -50,20 +38,6 @@ class Stencil(NamedTuple):
         if self.free is not None:
             step = namespace(step).where(self.free[..., None, :], step, 1)
         return step, None if last is None else (last - base) / step
-
-
-@functools.cache
-def ladder(order: int, ratio: float, error: bool, dtype: np.dtype) -> Ladder:
-    """Return the ladder as columns of shape `(order + error, 1)`."""
-    steps = np.arange(order + 1)
-    multiples = ratio**steps
-    if ratio == -1:
-        multiples = multiples / 2.0 ** (steps // 2)
-        # For n = 1 the radii h and -h give the same points, so the extra one must differ in size.
-        multiples[order] = -multiples[order - 1] / 2
-    weights = np.append(richardson_weights(multiples[:order]), 0)
-    columns = (multiples, weights, richardson_weights(multiples))
-    return Ladder(*(column[: order + error, None].astype(dtype) for column in columns))
 
 
 def _units(method: Method, n: int, orientation: int) -> Corners:

@@ -71,7 +71,7 @@ def calibrate(
     Examples:
         >>> rounded = jsx.blackbox(lambda x: np.round(np.exp(x), 5))
         >>> calibration = jsx.calibrate(rounded, 1.0)
-        >>> print(calibration.ok, jsx.grad(rounded, **calibration.options)(1.0).round(2))
+        >>> print(calibration.ok, f"{jsx.grad(rounded, **calibration.options)(1.0):.2f}")
         True 2.72
     """
     target, layer = prepare(fun, check_argnums(argnums), options)

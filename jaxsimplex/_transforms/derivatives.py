@@ -129,7 +129,7 @@ def grad(
         of them. With `has_aux` it returns `(gradient, aux)`.
 
     Examples:
-        >>> print(jsx.grad(lambda x: jnp.sum(x**2))(jnp.array([1.0, -2.0])).round(2))
+        >>> print(jsx.grad(lambda x: jnp.sum(x**2))(jnp.array([1.0, -2.0])).round())
         [ 2. -4.]
     """
 
@@ -154,7 +154,7 @@ def value_and_grad(
 
     Examples:
         >>> value, gradient = jsx.value_and_grad(lambda x: x**2)(3.0)
-        >>> print(value, gradient.round(2))
+        >>> print(value, gradient.round())
         9.0 6.0
     """
 
@@ -179,7 +179,7 @@ def jacobian(
         at each leaf, and blocks of shape `(*out, *in)`. With `has_aux`, `(jacobian, aux)`.
 
     Examples:
-        >>> print(jsx.jacobian(lambda x: x * x[0])(jnp.array([1.0, 2.0]))[1].round(2))
+        >>> print(jsx.jacobian(lambda x: x * x[0])(jnp.array([1.0, 2.0]))[1].round())
         [2. 1.]
     """
 

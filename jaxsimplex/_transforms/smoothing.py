@@ -18,7 +18,7 @@ from jaxsimplex._transforms.arguments import check_argnums
 from jaxsimplex._transforms.binding import Bound, bind
 from jaxsimplex._transforms.box import Box, Layer
 from jaxsimplex._transforms.jvp import moving_leaves, with_rule
-from jaxsimplex._transforms.wrappers import prepare
+from jaxsimplex._transforms.wrappers import Smoothed, prepare
 
 # A random rotation costs O(n³) work and O(n²) memory.
 MAX_DIMENSION = 1024
@@ -122,7 +122,7 @@ def smooth(
 
     Examples:
         >>> stairs = jsx.smooth(jnp.floor, sigma=2.0, samples=1000)
-        >>> print(jax.grad(stairs, argnums=1)(jax.random.key(0), 0.5).round(1))
+        >>> print(f"{jax.grad(stairs, argnums=1)(jax.random.key(0), 0.5):.1f}")
         1.0
     """
     target, layer = prepare(fun, check_argnums(argnums), {})
@@ -144,4 +144,4 @@ def smooth(
         bound = bind(target, layer, args, kwargs, wraps=True, radius_name="sigma")
         return bound.output.rebuild(_smoothed(bound, key, count))
 
-    return smoothed
+    return Smoothed(smoothed)

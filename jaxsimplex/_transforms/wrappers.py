@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import types
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, Literal, Unpack
@@ -30,12 +31,24 @@ class BlackBox:
         *inner, own = self._box.layers
         return _call(dataclasses.replace(self._box, layers=tuple(inner)), own, *args, **kwargs)
 
+    def __get__(self, instance: object, owner: type | None = None) -> Callable[..., Any]:
+        return self if instance is None else types.MethodType(self, instance)
+
+
+class Smoothed(functools.partial[Any]):
+    """What `smooth` returns. Its values are not smooth, so they must not be differenced."""
+
 
 def prepare(
     fun: Callable[..., Any], argnums: int | Sequence[int] | None, options: Mapping[str, Any]
 ) -> tuple[Callable[..., Any] | Box, Layer]:
     """Check what every transform is given, and take the box out of a black box."""
     check_callable(fun)
+    if isinstance(fun, Smoothed):
+        raise TypeError(
+            "fun comes from smooth, which smooths the derivative but not the values that this "
+            "transform would difference. Use jax.grad(fun, argnums=1) instead."
+        )
     layer = Layer(None if argnums is None else check_argnums(argnums), check_options(options))
     if not isinstance(fun, BlackBox):
         return fun, layer
@@ -77,8 +90,8 @@ def differentiable(
         ... def root(a):  # Reverse mode cannot go through a while_loop.
         ...     improve = lambda x: (x + a / x) / 2
         ...     return jax.lax.while_loop(lambda x: abs(x * x - a) > 1e-6, improve, a)
-        >>> print(jax.grad(root)(4.0).round(3))
-        0.25
+        >>> print(f"{jax.grad(root)(4.0):.3f}")
+        0.250
     """
     target, layer = prepare(fun, argnums, options)
     if isinstance(target, Box):
@@ -126,7 +139,7 @@ def blackbox(
     Examples:
         >>> import math
         >>> gamma = jsx.blackbox(lambda x: math.lgamma(x))
-        >>> print(jax.jit(jax.grad(gamma))(1.0).round(4))
+        >>> print(f"{jax.jit(jax.grad(gamma))(1.0):.4f}")
         -0.5772
     """
     target, layer = prepare(fun, argnums, options)

@@ -164,6 +164,17 @@ def test_options_of_a_transform_lie_over_those_of_the_box():
         assert len(spy.points) <= 6 and np.all(np.array(spy.points) >= X)
 
 
+def test_blackbox_decorates_a_method():
+    class Spring:
+        stiffness = 3.0
+
+        @jsx.blackbox
+        def energy(self, x):
+            return self.stiffness * float(x) ** 2
+
+    assert_allclose(jax.jit(jax.grad(Spring().energy))(2.0), 12)
+
+
 def test_progress_counts_the_evaluations(capsys):
     jax.block_until_ready(jax.vmap(jsx.grad(jsx.blackbox(wavy, progress=True)))(np.array([X, X])))
     assert "18/18" in capsys.readouterr().err

@@ -103,6 +103,7 @@ def test_a_radius_that_does_not_move_x_raises_or_gives_nan(path, stencil):
         ({"order": 2.0}, TypeError, "order=2.0"),
         ({"ratio": 0}, ValueError, "ratio=0"),
         ({"ratio": 1.0}, ValueError, "ratio=1"),
+        ({"ratio": 0.999, "order": 8}, ValueError, "no correct digit"),
         ({"radius": 0}, ValueError, "radius=0"),
         ({"radius": -1e-3}, ValueError, "radius=-0.001"),
         ({"radius": [1.0, np.nan, 1.0]}, ValueError, "radius=nan"),

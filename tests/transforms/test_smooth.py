@@ -92,6 +92,7 @@ def _pair(key, x, y):
         (lambda key: jsx.smooth(wavy, 1.0)(key, np.zeros(1025)), "n up to 1024"),
         (lambda key: jsx.smooth(lambda n: 1.0, 1.0)(key, 3), "no float entries"),
         (lambda key: jsx.smooth(jsx.blackbox(wavy, bounds=(0, 1)), 1.0), "a Gaussian has none"),
+        (lambda key: jsx.grad(jsx.smooth(wavy, 1.0), 1), "Use jax.grad"),
         (lambda key: jax.grad(_pair, 2)(key, 1.0, 1.0), "outside argnums=0"),
         (lambda key: jax.grad(lambda s: jsx.smooth(wavy, s)(key, X))(1.0), "by sigma"),
         (lambda key: jax.hessian(jsx.smooth(wavy, 1.0), 1)(key, X), "first derivatives only"),
