@@ -35,8 +35,11 @@ def measure(make, shape: tuple[int, int], dtype: str, order: int) -> dict:
             "jax.grad": timing.compiled(jax.vmap(jax.grad(fun)), points),
             "floor": _fastest(peers.bare_evaluations(fun, batch * order * (n + 1), n), points),
         }
-    # In float32, differences of a sum of thousands of terms keep barely a digit.
-    truth, tolerance = np.asarray(programs["jax.grad"][0]()), 1e-3 if dtype == "float64" else 0.9
+    truth = np.asarray(programs["jax.grad"][0]())
+    # Allow for what rounding must cost. In float32, at order 1 and large n, that is every digit.
+    precision = float(np.finfo(dtype).eps)
+    condition = np.sqrt(n) * np.linalg.norm(jax.vmap(fun)(points)) / np.linalg.norm(truth)
+    tolerance = precision**0.25 + 50 * condition * precision ** (order / (order + 1))
     errors = {
         name: timing.check(name, programs[name][0](), truth, tolerance)
         for name in (OURS, HAND, FINITEDIFFX)

@@ -113,7 +113,7 @@ class Runner:
             return contextlib.nullcontext(enumerate(itertools.starmap(self.task, calls)))
         return contextlib.closing(run_on_executor(executor, self.task, calls, window))
 
-    def _run_points(self, leaves: list[np.ndarray], count: int) -> dict[int, list[Any]]:
+    def _run_points(self, leaves: list[np.ndarray], count: int) -> dict[int, tuple[Any, ...]]:
         """Return the results of the points that did not raise, by position."""
         copies = [map(np.array, np.broadcast_to(x, (count, *x.shape[1:]))) for x in leaves]
         points = zip(*copies, strict=True) if copies else [()] * count

@@ -67,7 +67,7 @@ def _read_leaf(leaf: Any, spec: Spec, batch: tuple[int, ...]) -> np.ndarray:
 
 @dataclasses.dataclass(frozen=True)
 class Task:
-    """Calls `fun` and copies its checked result out as a flat list."""
+    """Calls `fun` and copies its checked result out as a flat tuple."""
 
     fun: Callable[..., Any]
     structure: Any
@@ -80,7 +80,7 @@ class Task:
 
     def __call__(
         self, args: tuple[Any, ...], kwargs: dict[str, Any], batch: tuple[int, ...]
-    ) -> list[Any] | Failure:
+    ) -> tuple[Any, ...] | Failure:
         try:
             result = self.fun(*args, **kwargs)
         except (jax.errors.UnexpectedTracerError, jax.errors.TracerArrayConversionError) as error:
@@ -88,7 +88,7 @@ class Task:
         except Exception as error:
             return Failure(f"{type(error).__name__}: {error}", traceback.format_exc(), error)
         if isinstance(result, float) and self._is_one_float and not batch:
-            return [result]  # The commonest result needs no copy and no check.
+            return (result,)  # The commonest result needs no copy and no check.
         try:
             leaves = self.structure.flatten_up_to(result)
         except (TypeError, ValueError) as error:
@@ -96,6 +96,6 @@ class Task:
                 f"fun returned {jax.tree.structure(result)}, but result_shape declares "
                 f"{self.structure}. Make the two agree."
             ) from error
-        return [
-            _read_leaf(leaf, spec, batch) for leaf, spec in zip(leaves, self.specs, strict=True)
-        ]
+        # A tuple, since thousands of lists would keep waking the garbage collector.
+        pairs = zip(leaves, self.specs, strict=True)
+        return tuple(_read_leaf(leaf, spec, batch) for leaf, spec in pairs)

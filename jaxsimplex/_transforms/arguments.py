@@ -2,7 +2,7 @@
 
 import dataclasses
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
@@ -14,6 +14,14 @@ from jaxsimplex._kernels.arrays import Array, PyTree, is_float, is_tracer
 from jaxsimplex._plan.problem import Spec
 
 Argnums: TypeAlias = int | tuple[int, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class Layer:
+    """Checked options, with the `argnums` whose coordinates they refer to."""
+
+    argnums: Argnums | None
+    options: Mapping[str, Any]
 
 
 def check_callable(fun: object) -> None:

@@ -13,13 +13,14 @@ from jaxsimplex._plan.options import Method, method_from
 from jaxsimplex._plan.problem import Row, Spec
 from jaxsimplex._transforms.arguments import (
     Arguments,
+    Layer,
     Selection,
     fit_to_leaf,
     is_float_leaf,
     per_coordinate,
     spread,
 )
-from jaxsimplex._transforms.box import Box, Layer, load_box
+from jaxsimplex._transforms.box import Box, load_box
 from jaxsimplex._transforms.loaded import Loaded, Output
 from jaxsimplex._transforms.tracing import load_traceable
 

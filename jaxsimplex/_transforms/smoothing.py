@@ -14,9 +14,9 @@ from jaxsimplex._kernels.gradients import gradient_from_arms
 from jaxsimplex._kernels.random import random_simplex
 from jaxsimplex._plan.options import check_numbers, is_positive
 from jaxsimplex._plan.problem import Row, Scatter, Vector
-from jaxsimplex._transforms.arguments import check_argnums
+from jaxsimplex._transforms.arguments import Layer, check_argnums
 from jaxsimplex._transforms.binding import Bound, bind
-from jaxsimplex._transforms.box import Box, Layer
+from jaxsimplex._transforms.box import Box
 from jaxsimplex._transforms.jvp import moving_leaves, with_rule
 from jaxsimplex._transforms.wrappers import Smoothed, prepare
 

@@ -9,10 +9,11 @@ from typing import Any, Literal, Unpack
 
 from jaxsimplex._evaluate.runner import Simulator
 from jaxsimplex._plan.options import Options, check_options
-from jaxsimplex._transforms.arguments import check_argnums, check_callable
+from jaxsimplex._transforms.arguments import Layer, check_argnums, check_callable
 from jaxsimplex._transforms.binding import bind
-from jaxsimplex._transforms.box import Box, Layer, check_result_shape
+from jaxsimplex._transforms.box import Box
 from jaxsimplex._transforms.jvp import run_differentiably
+from jaxsimplex._transforms.result_shape import check_result_shape
 
 
 def _call(fun: Callable[..., Any] | Box, layer: Layer, /, *args: Any, **kwargs: Any) -> Any:
