@@ -46,9 +46,12 @@ def _read_leaf(leaf: Any, spec: Spec, batch: tuple[int, ...]) -> np.ndarray:
         ) from error
     if array.shape != batch + spec.shape:
         declared = f"{spec.shape}" + (f", so {batch + spec.shape} when vectorized" if batch else "")
+        fix = "Return one result for each point."
+        if array.shape[: len(batch)] == batch:
+            fix = f"Declare the shape {array.shape[len(batch) :]}, or change what fun returns."
         raise ContractError(
             f"fun returned shape {array.shape} as {spec.name}, but result_shape declares "
-            f"{declared}. Make the two agree."
+            f"{declared}. {fix}"
         )
     if array.dtype.kind not in "fiub" and not is_float(array.dtype):
         raise ContractError(

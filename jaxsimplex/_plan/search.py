@@ -157,8 +157,13 @@ class RadiusSearch:
         whole = np.where(seen, abs(self.best.slope), 0).max(0)
         spoils = (finding.noise / radius[:, None] > 1e-4 * whole).all(-1)
         cap = np.where(spoils, 100, 0.1) * self.size
-        cap = np.where(signal > _VISIBLE, radius * self.goal / (100 * signal), cap)
-        return np.asarray(np.minimum(growth * radius, np.maximum(cap, 0.1 * self.size)))
+        adequate = radius * self.goal / (100 * signal)
+        cap = np.where(signal > _VISIBLE, adequate, cap)
+        wanted = np.minimum(growth * radius, np.maximum(cap, 0.1 * self.size))
+        # A simulator may hang on a negative rate, so cross 0 only after a probe short of it.
+        same_sign = abs(self.site.x) / 4
+        untried = same_sign > np.where(signal > _VISIBLE, 1.5, 10) * radius
+        return np.where(untried | (adequate <= same_sign), np.minimum(wanted, same_sign), wanted)
 
     def failed(self) -> Array:
         """Mark the coordinates along which no probe was finite."""

@@ -184,7 +184,7 @@ def test_progress_counts_the_evaluations(capsys):
     ("fun", "shape", "message"),
     [
         (lambda x: x, None, r"shape \(3,\) as result, but result_shape declares \(\)"),
-        (lambda x: x, (3, 1), r"shape \(3,\) .* declares \(3, 1\)"),
+        (lambda x: x, (3, 1), r"shape \(3,\) .* declares \(3, 1\). Declare the shape \(3,\)"),
         (lambda x: None, None, "returned None"),
         (lambda x: 1j, None, "complex128"),
         (lambda x: "1.5", None, "Parse text"),

@@ -88,6 +88,18 @@ def test_a_coordinate_with_slope_zero_is_not_taken_for_a_kink(offset, power):
     assert_allclose(gradient, [0, 1, 0], atol=1e-8)
 
 
+@pytest.mark.parametrize("level", [0, 1e-10, 1e-7, 1e-5])
+@pytest.mark.parametrize("weight", [1, 0.1])
+@pytest.mark.parametrize("shape", [np.exp, np.tanh, np.positive])
+def test_a_tiny_parameter_that_matters_keeps_its_sign(shape, weight, level):
+    x = np.array([2e-5, -3e-9])
+    spy = Spy(with_noise(lambda y: 1 + weight * shape(y / x).sum(), level))
+    found, gradient = calibrated(spy, x)
+    assert found.ok and np.all(np.array(spy.points) / x > 0)
+    slope = weight * (shape(1 + 1e-6) - shape(1 - 1e-6)) / 2e-6
+    assert_allclose(gradient * x, slope, rtol=1e-2)
+
+
 def test_larger_steps_may_overflow():
     x = np.array([0.0, 1.0])
     found, gradient = calibrated(lambda y: math.exp(1e9 * y[0]) + y[1] ** 2, x)
