@@ -42,6 +42,7 @@ class Measurement(NamedTuple):
     stencil: str
     evaluations: int
     troubles: list[str]
+    caveat: str = ""
 
 
 class _Trial(NamedTuple):
@@ -94,9 +95,13 @@ class Calibrator:
         if search.best is None:  # Every coordinate is fixed.
             return Measurement(noise, self._site.radius, method.stencil, self._spent, [])
         trial = self._check(search, stencil)
-        return Measurement(
-            noise, trial.radius, trial.stencil, self._spent, self._troubles(search, trial)
-        )
+        troubles, caveat = self._troubles(search, trial), ""
+        if search.flat().any():
+            caveat = (
+                f" No change shows above the noise along {self._named(search.flat())}. "
+                "Pass scale if fun does depend on that, over larger steps."
+            )
+        return Measurement(noise, trial.radius, trial.stencil, self._spent, troubles, caveat)
 
     def _noise_on_line(self, relative: float, at_zero: float | None) -> np.ndarray:
         size = np.maximum(abs(self._x), self._scale)
@@ -228,12 +233,12 @@ class Calibrator:
         # Below a score of 1 the probes cannot tell stencils apart, and the default wins.
         return min(trials, key=lambda trial: (max(trial.score, 1), trial.stencil != "regular"))
 
-    def _troubles(self, search: RadiusSearch, trial: _Trial) -> list[str]:
-        def named(marks: np.ndarray) -> str:
-            names = [self._request.inputs.entry_name(int(j)) for j in np.flatnonzero(marks)[:4]]
-            return ", ".join(names[:3]) + (" and more" if len(names) > 3 else "")
+    def _named(self, marks: np.ndarray) -> str:
+        names = [self._request.inputs.entry_name(int(j)) for j in np.flatnonzero(marks)[:4]]
+        return ", ".join(names[:3]) + (" and more" if len(names) > 3 else "")
 
-        troubles = []
+    def _troubles(self, search: RadiusSearch, trial: _Trial) -> list[str]:
+        named, troubles = self._named, []
         if search.failed().any():
             troubles.append(
                 f"fun is not finite near the point along {named(search.failed())}, at any radius "
@@ -244,7 +249,7 @@ class Calibrator:
                 f"fun has a kink or a jump along {named(search.rough())}: no radius made it look "
                 "smooth. Calibrate at another point, use smooth, or pass noise if it is rounded."
             )
-        if not troubles and search.blind():
+        if not troubles and search.flat()[search.free].all():
             troubles.append(
                 "fun is flat, or changes by no more than its noise, along every coordinate. "
                 "Pass scale if they need larger steps, or use smooth if it jumps."

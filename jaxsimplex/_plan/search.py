@@ -163,7 +163,8 @@ class RadiusSearch:
         # A simulator may hang on a negative rate, so cross 0 only after a probe short of it.
         same_sign = abs(self.site.x) / 4
         untried = same_sign > np.where(signal > _VISIBLE, 1.5, 10) * radius
-        return np.where(untried | (adequate <= same_sign), np.minimum(wanted, same_sign), wanted)
+        stays = untried | (adequate <= same_sign)
+        return np.asarray(np.where(stays, np.minimum(wanted, same_sign), wanted))
 
     def failed(self) -> Array:
         """Mark the coordinates along which no probe was finite."""
@@ -182,10 +183,10 @@ class RadiusSearch:
             rough = rough | (flat_nearby & (wider > 1) & (louder > 1e3 * wider**6))
         return np.asarray(rough & ~self.failed())
 
-    def blind(self) -> bool:
-        """Return whether no coordinate changed the function by more than its noise."""
+    def flat(self) -> np.ndarray:
+        """Mark the coordinates that changed the function by no more than its noise."""
         assert self.best is not None
-        return bool(self.free.any() and not (self.best.signal > _VISIBLE).any())
+        return np.asarray(self.free & ~(self.best.signal > _VISIBLE))
 
     @np.errstate(all="ignore")
     def radius_for(self, order: int) -> np.ndarray:

@@ -106,7 +106,7 @@ def calibrate(
     )
     message = " ".join(found.troubles) or (
         f"Settled on the {found.stencil} stencil, with noise up to {found.noise.max():.1e} and "
-        f"radii from {found.radius.min():.1e} to {found.radius.max():.1e}."
+        f"radii from {found.radius.min():.1e} to {found.radius.max():.1e}.{found.caveat}"
     )
     findings = {"noise": noise, "radius": radius, "stencil": found.stencil}
     merged = {"argnums": argnums, **options, **findings}

@@ -65,6 +65,15 @@ def test_flat_and_linear_coordinates_get_a_capped_radius(path):
     assert_allclose(gradient, [np.cos(X[0]), 3, 0], atol=1e-9)
 
 
+def test_a_slope_that_hides_in_the_noise_is_named_and_scale_finds_it():
+    units = np.array([1, 1e9, 1])
+    fun, x = with_noise(lambda y: wavy(y / units), 1e-6), X * [1, 0, 1]
+    assert "noise along x[1]. Pass scale" in calibrated(fun, x)[0].message
+    found, gradient = calibrated(fun, x, scale=units)
+    assert found.ok and "Pass scale" not in found.message
+    assert_allclose(gradient * units, wavy_gradient(x), rtol=1e-2)
+
+
 def test_mixed_derivatives_choose_the_coordinate_stencil():
     fun = lambda x: 1e3 + 1e6 * np.prod(x - X) + x.sum()
     found, gradient = calibrated(fun, X)
