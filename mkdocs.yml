@@ -5,7 +5,7 @@ hooks: [docs/mathml.py]
 theme:
   name: material
   font: false
-  features: [content.code.copy]
+  features: [content.code.copy, toc.integrate]
 validation:
   anchors: warn
   unrecognized_links: warn
@@ -29,7 +29,7 @@ plugins:
             docstring_section_style: list
             docstring_options: {warn_missing_types: false, returns_multiple_items: false}
 nav:
-  - index.md
+  - Home: index.md
   - choosing.md
   - blackboxes.md
   - method.md
