@@ -61,7 +61,7 @@ class Sampler:
 
         def points(tile: slice) -> np.ndarray:
             owner, column = simplex[tile], np.minimum(index[tile], n - 1)
-            vertices = base.take(owner, axis=0)
+            vertices: np.ndarray = base.take(owner, axis=0)
             vertices[np.arange(len(owner)), column] = moved[owner, column]
             if last is not None:
                 is_last = np.flatnonzero(index[tile] == n)

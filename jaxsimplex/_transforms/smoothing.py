@@ -30,7 +30,8 @@ def _check_key(key: Any) -> jax.Array:
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         return jnp.asarray(key)
     if dtype == np.uint32 and shape is not None and len(shape) == 1:
-        return jax.random.wrap_key_data(key)  # type: ignore[no-any-return]
+        typed: jax.Array = jax.random.wrap_key_data(key)
+        return typed
     raise TypeError(
         "key is not a single PRNG key. Call a smoothed function as g(jax.random.key(0), *args), "
         "and use jax.vmap for several keys."

@@ -67,9 +67,8 @@ def load_traceable(
 
     # What fun closes over becomes an input: it may be batched, or be differentiated by mistake.
     constants = list(traced.consts)
-    hidden = [
-        Spec(v.aval.shape, v.aval.dtype, "a closed-over value") for v in traced.jaxpr.constvars
-    ]
+    types: list[Any] = [constant.aval for constant in traced.jaxpr.constvars]
+    hidden = [Spec(t.shape, t.dtype, "a closed-over value") for t in types]
     specs = hidden + [spec_of(arguments.leaves[i], arguments.names[i]) for i in variable]
     [output] = outputs
     results = [
