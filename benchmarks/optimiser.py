@@ -1,6 +1,6 @@
 """Does a better gradient help? SciPy's L-BFGS-B on CUTEst, with each gradient in turn."""
 
-import contextlib
+from collections import Counter
 from collections.abc import Iterator
 
 import numpy as np
@@ -21,8 +21,8 @@ class BudgetSpent(BaseException):
     """Not an Exception, so that it passes through a black box."""
 
 
-def _descend(problem, noise: float, method: str, start: np.ndarray) -> list[tuple[int, float]]:
-    """Return the evaluations so far, and the clean value, at each point that L-BFGS-B tries."""
+def _descend(problem, noise: float, method: str, start: np.ndarray) -> tuple[list, str | None]:
+    """Return the evaluations so far and the clean value at each point tried, and any error."""
     counted, history = Counted(problem.fun, noise), []
 
     def fun(x):
@@ -35,8 +35,7 @@ def _descend(problem, noise: float, method: str, start: np.ndarray) -> list[tupl
         history.append((counted.calls, problem.fun(x)))
         return value, np.asarray(gradient(x))
 
-    # A ValueError is a step to a point that is not finite, or that a fixed radius cannot move.
-    with contextlib.suppress(BudgetSpent, ValueError):
+    try:
         if method == "calibrated":
             box = jsx.blackbox(fun)
             gradient = jsx.grad(box, **jsx.calibrate(box, start).options)
@@ -46,7 +45,11 @@ def _descend(problem, noise: float, method: str, start: np.ndarray) -> list[tupl
         scipy.optimize.minimize(
             value_and_gradient, start, jac=True, method="L-BFGS-B", options=options
         )
-    return history
+    except BudgetSpent:
+        pass
+    except Exception as error:  # As after a step to a point that is not finite. It ends this run.
+        return history, type(error).__name__
+    return history, None
 
 
 def study(problem) -> Iterator[dict]:
@@ -59,15 +62,18 @@ def study(problem) -> Iterator[dict]:
         for setting, noise in (("clean", 0.0), ("noisy", NOISE))
         for method in METHODS
     }
-    best = np.nanmin([value for history in runs.values() for _, value in history])
-    for (setting, method), history in runs.items():
+    best = np.nanmin([value for history, _ in runs.values() for _, value in history])
+    for (setting, method), (history, error) in runs.items():
         solved = (calls for calls, value in history if value <= best + TOLERANCE * (first - best))
-        yield {"setting": setting, "method": method, "cost": next(solved, np.inf) / (problem.n + 1)}
+        cost = next(solved, np.inf) / (problem.n + 1)
+        yield {"setting": setting, "method": method, "cost": cost, "error": error}
 
 
 def main() -> None:
     records = for_each_problem(study)
     report.save_json("optimiser", records)
+    errors = Counter((r["method"], r["error"]) for r in records if r["error"])
+    print("Runs that an exception ended:", dict(errors))
     figure = Figure(figsize=(10, 4.6), layout="constrained")
     budgets, rows = np.arange(BUDGET + 1), {method: [method] for method in METHODS}
     for axes, setting in zip(figure.subplots(1, 2, sharey=True), ("clean", "noisy"), strict=True):
