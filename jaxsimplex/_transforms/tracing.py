@@ -35,10 +35,13 @@ def load_traceable(
 ) -> Loaded:
     """Trace `fun` once, with the `variable` leaves abstract and the others as they are."""
     outputs: list[Output] = []
+    # The program outlives the caller's trace, so flat_fun must not hold on to its tracers.
+    structure = arguments.structure
+    static = dict(enumerate(arguments.leaves)) | dict.fromkeys(variable)
 
     def flat_fun(*values: Any) -> list[Any]:
-        leaves = dict(enumerate(arguments.leaves)) | dict(zip(variable, values, strict=True))
-        args, kwargs = jax.tree.unflatten(arguments.structure, leaves.values())
+        leaves = static | dict(zip(variable, values, strict=True))
+        args, kwargs = jax.tree.unflatten(structure, leaves.values())
         result: PyTree = fun(*args, **kwargs)
         outputs.append(Output.of(result, is_numeric))
         return list(filter(is_numeric, jax.tree.leaves(result)))

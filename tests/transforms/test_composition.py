@@ -1,6 +1,7 @@
 """Both wrappers agree with JAX's own derivative under every transform, and pairs of them."""
 
 import functools
+import re
 
 import jax
 import jax.numpy as jnp
@@ -107,9 +108,18 @@ def test_the_derivative_agrees_with_autodiff(path, name):
 
 @both_paths
 @pytest.mark.parametrize("outer", [jax.jacfwd, jax.jacrev])
-def test_a_second_derivative_after_reverse_mode_through_scan_is_refused(path, outer):
-    with pytest.raises(NotImplementedError, match=r"second derivative.*scan.*jacfwd"):
-        outer(grad(total(scanned(_wrapped(path)))))(X)
+def test_a_second_derivative_after_reverse_mode_through_scan_is_right_or_refused(path, outer):
+    """JAX 0.10 drops the inner rule there, and JAX 0.12 keeps it."""
+    second = lambda f: outer(grad(total(scanned(lambda x, a: a * f(x)))))(X)
+    # Autodiff would see 0 through this, so a lost rule cannot pass for a right answer.
+    opaque = lambda x: namespace(x).sin(jax.lax.stop_gradient(x) if path == "device" else x)
+    try:
+        found = second(wrap(path, opaque, X.shape))
+    except NotImplementedError as error:
+        if not re.search("second derivative.*scan.*jacfwd", str(error)):
+            raise
+    else:
+        assert_trees_close(found, second(jnp.sin), 1e-5)
 
 
 @both_paths
@@ -197,3 +207,6 @@ def test_complex_arguments_are_refused(path):
 def test_no_tracer_leaks(path):
     with jax.checking_leaks():
         assert_allclose(grad(jit(wrap(path, wavy)))(X), wavy_gradient(X), atol=1e-8)
+        assert_allclose(jit(jsx.grad(wrap(path, wavy)))(X), wavy_gradient(X), atol=1e-8)
+        smoothed = jit(jsx.smooth(wrap(path, lambda x: x.sum()), 0.1))
+        assert_allclose(grad(smoothed, 1)(jax.random.key(0), X), 1, atol=1e-8)
