@@ -129,6 +129,7 @@ def main() -> None:
     headline = next(iter(runs))
     runs = {headline: runs[headline]} if parser.parse_args().quick else runs
     runs[f"off the grid, {headline}"] = (functions.OFF_GRID, dtypes[0], 1)
+    runs[f"held out, {headline}"] = (functions.HELD_OUT, dtypes[0], 1)
     results = {
         label: [measure(*case, dtype, order) for case in tqdm(cases, label, disable=None)]
         for label, (cases, dtype, order) in runs.items()
@@ -136,6 +137,7 @@ def main() -> None:
     report.save_json("device", results)
     _tabulate_cases("device-grid", results[headline])
     _tabulate_cases("device-off-grid", results[f"off the grid, {headline}"])
+    _tabulate_cases("device-held-out", results[f"held out, {headline}"])
     header = [
         "Cases",
         "vs hand-written",

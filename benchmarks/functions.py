@@ -52,6 +52,28 @@ def pairwise(n, dtype):
     return lambda x: jnp.sum(1 / (1 + (x[:, None] - x[None, :16]) ** 2))
 
 
+def quadratic(n, dtype):
+    [root] = _normal(dtype, (n, n))
+    return lambda x: jnp.sum((root @ x - 1) ** 2)
+
+
+def running_sum(n, dtype):
+    return lambda x: jax.nn.logsumexp(jnp.cumsum(x))
+
+
+def decays(n, dtype):
+    times = jnp.linspace(0, 2, 40, dtype=dtype)
+    return lambda x: jnp.sum((jnp.mean(jnp.exp(-jnp.outer(times, x**2)), 1) - 1 / (1 + times)) ** 2)
+
+
+def newton(n, dtype):
+    def fun(x):
+        step = lambda _, y: y - (y**3 + y - x) / (3 * y**2 + 1)
+        return jnp.sum(jnp.diff(jax.lax.fori_loop(0, 8, step, x)) ** 2)
+
+    return fun
+
+
 GRID = [
     (make, shape)
     for make in (rosenbrock, lorenz96, network)
@@ -62,4 +84,11 @@ OFF_GRID = [
     (make, shape)
     for make in (ackley, logistic, pendulums, pairwise)
     for shape in ((10000, 3), (500, 30), (3, 1000))
+]
+
+# These had no part in choosing the tile rules. Whoever tunes on them should write new ones.
+HELD_OUT = [
+    (make, shape)
+    for make in (quadratic, running_sum, decays, newton)
+    for shape in ((2000, 12), (100, 100), (2, 700))
 ]
