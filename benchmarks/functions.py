@@ -74,6 +74,37 @@ def newton(n, dtype):
     return fun
 
 
+def griewank(n, dtype):
+    roots = jnp.sqrt(jnp.arange(1, n + 1, dtype=dtype))
+    return lambda x: jnp.sum(x**2) / 4000 - jnp.prod(jnp.cos(x / roots))
+
+
+def springs(n, dtype):
+    return lambda x: jnp.sum((jnp.sqrt(1 + jnp.diff(x) ** 2) - 1.2) ** 2) + jnp.mean(x)
+
+
+def recurrent(n, dtype):
+    weights, feed = _normal(dtype, (8, 8), (8,))
+
+    def fun(x):
+        step = lambda state, entry: (jnp.tanh(weights @ state + feed * entry), state[0])
+        return jnp.mean(jax.lax.scan(step, jnp.zeros(8, dtype), x)[1] ** 2)
+
+    return fun
+
+
+def gaussian_process(n, dtype):
+    sites, targets = _normal(dtype, (6, n), (6,))
+
+    def fun(x):
+        distances = jnp.mean(((sites[:, None] - sites) * jnp.exp(x)) ** 2, -1)
+        root = jnp.linalg.cholesky(jnp.exp(-distances) + 0.1 * jnp.eye(6, dtype=dtype))
+        whitened = jax.scipy.linalg.solve_triangular(root, targets, lower=True)
+        return whitened @ whitened / 2 + jnp.sum(jnp.log(jnp.diag(root)))
+
+    return fun
+
+
 GRID = [
     (make, shape)
     for make in (rosenbrock, lorenz96, network)
@@ -84,11 +115,15 @@ OFF_GRID = [
     (make, shape)
     for make in (ackley, logistic, pendulums, pairwise)
     for shape in ((10000, 3), (500, 30), (3, 1000))
+] + [
+    (make, shape)
+    for make in (quadratic, running_sum, decays, newton)
+    for shape in ((2000, 12), (100, 100), (2, 700))
 ]
 
 # These had no part in choosing the tile rules. Whoever tunes on them should write new ones.
 HELD_OUT = [
     (make, shape)
-    for make in (quadratic, running_sum, decays, newton)
-    for shape in ((2000, 12), (100, 100), (2, 700))
+    for make in (griewank, springs, recurrent, gaussian_process)
+    for shape in ((3000, 6), (60, 150), (2, 800))
 ]

@@ -25,9 +25,14 @@ _SHORT_AXIS = 24
 _REDUCTION_SHARE = 1 / 12
 _FEW_CORES = 4
 
-# Rough costs a number, for that share.
+# Rough costs a number, for that share. On small tiles, exp is as dear as a cosine.
 _FREE = {"broadcast_in_dim", "concatenate", "convert_element_type", "reshape", "slice", "squeeze"}
 _CHEAP = {"abs", "add", "div", "integer_pow", "max", "min", "mul", "neg", "square", "sub"}
+_CHOICES = {"eq", "ge", "gt", "le", "lt", "ne", "select_n"}
+_VECTORISED = {"dot_general", "logistic", "rsqrt", "sqrt", "tanh"}
+_COSTS = (
+    dict.fromkeys(_FREE, 0) | dict.fromkeys(_CHEAP | _CHOICES, 1) | dict.fromkeys(_VECTORISED, 3)
+)
 _DEAR_COST = 30
 _UNKNOWN_LOOP_LENGTH = 20
 
@@ -60,9 +65,10 @@ def _operations(jaxpr: Any, seeds: Iterable[Any], repeats: int = 1) -> Iterator[
             continue
         varying.update(equation.outvars)
         name, bodies = equation.primitive.name, list(jex.jaxprs_in_params(equation.params))
-        reduces = name.startswith("reduce_")
+        inner_product = name == "dot_general" and _numbers(equation.outvars[0]) == 1
+        reduces = name.startswith("reduce_") or inner_product
         widest = max(equation.invars if reduces else equation.outvars, key=_bytes)
-        cost = 0 if bodies or name in _FREE else 1 if reduces or name in _CHEAP else _DEAR_COST
+        cost = 0 if bodies else 1 if reduces else _COSTS.get(name, _DEAR_COST)
         yield _Operation(
             _numbers(widest), _bytes(widest), repeats * cost * _numbers(widest), reduces
         )

@@ -38,9 +38,12 @@ def test_tiles_shrink_for_a_function_that_works_on_wide_arrays():
     assert 10 * max(wide.tiles) < max(narrow.tiles)
 
 
-def test_the_small_tiles_of_a_light_function_give_the_same_gradient():
+@pytest.mark.parametrize(
+    "cubes", [lambda x: jnp.sum(x**3), lambda x: x**2 @ x, lambda x: jnp.sum(np.eye(5) @ x**3)]
+)
+def test_the_small_tiles_of_a_light_function_give_the_same_gradient(cubes):
     points = _points(1009, 5)
-    found = jax.jit(jax.vmap(jsx.grad(lambda x: jnp.sum(x**3))))(points)
+    found = jax.jit(jax.vmap(jsx.grad(cubes)))(points)
     assert_allclose(found, 3 * points**2, atol=1e-7)
 
 
