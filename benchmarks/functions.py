@@ -93,16 +93,9 @@ def recurrent(n, dtype):
     return fun
 
 
-def gaussian_process(n, dtype):
-    sites, targets = _normal(dtype, (6, n), (6,))
-
-    def fun(x):
-        distances = jnp.mean(((sites[:, None] - sites) * jnp.exp(x)) ** 2, -1)
-        root = jnp.linalg.cholesky(jnp.exp(-distances) + 0.1 * jnp.eye(6, dtype=dtype))
-        whitened = jax.scipy.linalg.solve_triangular(root, targets, lower=True)
-        return whitened @ whitened / 2 + jnp.sum(jnp.log(jnp.diag(root)))
-
-    return fun
+def mixture(n, dtype):
+    data = jnp.linspace(-1, 2, 10, dtype=dtype)
+    return lambda x: jnp.sum(jnp.log(jnp.mean(jnp.exp(-((data[:, None] - x) ** 2)), 1)))
 
 
 GRID = [
@@ -124,6 +117,6 @@ OFF_GRID = [
 # These had no part in choosing the tile rules. Whoever tunes on them should write new ones.
 HELD_OUT = [
     (make, shape)
-    for make in (griewank, springs, recurrent, gaussian_process)
+    for make in (griewank, springs, recurrent, mixture)
     for shape in ((3000, 6), (60, 150), (2, 800))
 ]

@@ -36,6 +36,17 @@ _COSTS = (
 _DEAR_COST = 30
 _UNKNOWN_LOOP_LENGTH = 20
 
+# jaxlib splits a batch of factorisations over XLA's threads from this many flops, and blocks one
+# more to wait for them. On few cores, two or three such batches block every thread for good.
+_UNSPLIT_FLOPS = 200_000
+
+# The flops of factorising an m by m matrix, over m³: high enough for complex numbers too.
+_FACTORISATIONS = {
+    **dict.fromkeys(["cholesky", "lu", "triangular_solve"], 3),
+    **dict.fromkeys(["geqp3", "geqrf", "householder_product", "ormqr", "qr"], 12),
+    **dict.fromkeys(["eig", "eigh", "hessenberg", "schur", "svd", "tridiagonal"], 75),
+}
+
 
 class _Operation(NamedTuple):
     """One operation at one vertex: its widest array, and its cost over all repeats."""
@@ -44,6 +55,7 @@ class _Operation(NamedTuple):
     bytes: int
     cost: int
     reduces: bool
+    factorising_flops: int = 0
 
 
 def _numbers(variable: Any) -> int:
@@ -54,6 +66,19 @@ def _bytes(variable: Any) -> int:
     return (
         _numbers(variable) * variable.aval.dtype.itemsize if hasattr(variable.aval, "dtype") else 0
     )
+
+
+def _factorising_flops(equation: Any) -> int:
+    if equation.primitive.name not in _FACTORISATIONS:
+        return 0
+    side = min(equation.invars[0].aval.shape[-2:])
+    numbers = max(map(_numbers, [*equation.invars, *equation.outvars]))
+    return int(_FACTORISATIONS[equation.primitive.name] * numbers * side)
+
+
+def _cores() -> int:
+    """Return the cores that this process may use, which is how many threads XLA starts."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _operations(jaxpr: Any, seeds: Iterable[Any], repeats: int = 1) -> Iterator[_Operation]:
@@ -69,9 +94,10 @@ def _operations(jaxpr: Any, seeds: Iterable[Any], repeats: int = 1) -> Iterator[
         reduces = name.startswith("reduce_") or inner_product
         widest = max(equation.invars if reduces else equation.outvars, key=_bytes)
         cost = 0 if bodies else 1 if reduces else _COSTS.get(name, _DEAR_COST)
-        yield _Operation(
-            _numbers(widest), _bytes(widest), repeats * cost * _numbers(widest), reduces
-        )
+        # With a fixed matrix, vmap makes one wide solve and no batch.
+        flops = _factorising_flops(equation) if flags[0] else 0
+        numbers = _numbers(widest)
+        yield _Operation(numbers, _bytes(widest), repeats * cost * numbers, reduces, flops)
 
         length = _UNKNOWN_LOOP_LENGTH if name == "while" else equation.params.get("length", 1)
         for body in bodies:
@@ -93,13 +119,16 @@ def choose_capacity(jaxpr: Any, perturbed: Iterable[int], mesh: jax.sharding.Mes
     on_cpu = (jax.default_backend() if mesh is None else mesh.devices.flat[0].platform) == "cpu"
     capacity = (CPU_TILE_BYTES if on_cpu else ACCELERATOR_TILE_BYTES) // widest
 
-    cores, numbers = os.cpu_count() or 1, max(1, *(operation.numbers for operation in operations))
+    cores, numbers = _cores(), max(1, *(operation.numbers for operation in operations))
     reducing = sum(operation.cost for operation in operations if operation.reduces)
     mostly_reduces = reducing > _REDUCTION_SHARE * sum(operation.cost for operation in operations)
     if on_cpu and cores <= _FEW_CORES and numbers <= _SHORT_AXIS and mostly_reduces:
         capacity = (_FUSED_NUMBERS - 1) // numbers
     elif on_cpu and mesh is not None and mesh.size >= max(2, cores):
         capacity = min(capacity, max(_CORE_TILE_BYTES // widest, _CORE_TILE_POINTS))
+    flops = max(operation.factorising_flops for operation in operations)
+    if on_cpu and cores <= _FEW_CORES and flops:
+        capacity = min(capacity, _UNSPLIT_FLOPS // flops)
     # A sharded batch needs a point on every device.
     return max(capacity, jax.device_count())
 

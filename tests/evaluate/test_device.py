@@ -1,3 +1,4 @@
+import os
 import re
 
 import chex
@@ -9,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import jaxsimplex as jsx
 from tests.helpers import Spy, both_stencils, wavy, wavy_gradient
+from tests.project.scripts import run_python
 
 
 def _points(*shape):
@@ -45,6 +47,32 @@ def test_the_small_tiles_of_a_light_function_give_the_same_gradient(cubes):
     points = _points(1009, 5)
     found = jax.jit(jax.vmap(jsx.grad(cubes)))(points)
     assert_allclose(found, 3 * points**2, atol=1e-7)
+
+
+FACTORISING = """
+import faulthandler, os
+os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[:2])
+faulthandler.dump_traceback_later(100, exit=True)
+import jax, jax.numpy as jnp, numpy as np, jaxsimplex as jsx
+jax.config.update("jax_enable_x64", True)
+
+times, points = np.linspace(0, 1, 100), np.random.default_rng(0).uniform(1, 2, size=(8, 2))
+for factorise in (jnp.linalg.cholesky, jnp.linalg.eigvalsh):
+    def fun(x):
+        kernel = jnp.exp(-x[0] * abs(times[:, None] - times)) + x[1] * np.eye(100)
+        return jnp.sum(factorise(kernel) ** 3)
+
+    truth = [jax.grad(fun)(point) for point in points]
+    for transform in (jsx.value_and_grad(fun), jax.value_and_grad(jsx.differentiable(fun))):
+        batched = jax.jit(jax.vmap(transform))
+        for _ in range(20):
+            np.testing.assert_allclose(batched(points)[1], truth, rtol=1e-6)
+"""
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs to choose its cores")
+def test_factorisations_do_not_deadlock_two_cores(tmp_path):
+    run_python(FACTORISING, tmp_path)
 
 
 def test_a_large_gradient_holds_no_square_array_and_no_longer_program():
