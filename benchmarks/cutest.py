@@ -2,7 +2,6 @@
 
 import csv
 import hashlib
-import time
 import warnings
 import zlib
 from collections.abc import Callable
@@ -16,7 +15,14 @@ from optiprofiler.problem_libs import s2mpj
 from tqdm import tqdm
 
 NOISE = 1e-6
-SLOWEST_SECONDS = 5e-3
+
+# One value of these takes about 8 ms or more. They are named, since a timer would choose another
+# set on every run.
+SLOW = """
+    ARGLINB BENNETT5LS CHWIRUT1LS ENSOLS FBRAIN3LS GAUSS1LS GAUSS2LS GAUSS3LS GULF HAHN1LS
+    KIRBY2LS MANCINO MGH17LS MGH17SLS NELSONLS OSBORNEA OSBORNEB VESUVIALS VESUVIOLS
+    VESUVIOULS
+""".split()  # noqa: SIM905
 
 
 class Counted:
@@ -51,25 +57,17 @@ def _names() -> list[str]:
         ]
 
 
-def _seconds(problem) -> float:
-    start = time.perf_counter()
-    problem.fun(problem.x0)
-    return time.perf_counter() - start
-
-
 def _run(study: Callable, name: str) -> list[dict]:
     jax.config.update("jax_enable_x64", True)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # Every contender steps into overflow somewhere.
         problem = s2mpj.s2mpj_load(name)
-        if min(_seconds(problem) for _ in range(3)) > SLOWEST_SECONDS:
-            return []
         return [{"problem": name, "n": problem.n, **record} for record in study(problem)]
 
 
 def for_each_problem(study: Callable) -> list[dict]:
     """Return the records that `study` yields for every problem that is quick to evaluate."""
-    names = _names()
+    names = [name for name in _names() if name not in SLOW]
     results = get_reusable_executor().map(_run, [study] * len(names), names)
     return [
         record for records in tqdm(results, total=len(names), disable=None) for record in records
