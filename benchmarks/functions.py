@@ -98,6 +98,54 @@ def mixture(n, dtype):
     return lambda x: jnp.sum(jnp.log(jnp.mean(jnp.exp(-((data[:, None] - x) ** 2)), 1)))
 
 
+def heat(n, dtype):
+    start = jnp.sin(jnp.linspace(0, 3, n + 1, dtype=dtype))
+
+    def fun(x):
+        def step(u, _):
+            return u + 0.2 * jnp.diff(jnp.pad(jax.nn.sigmoid(x) * jnp.diff(u), 1)), None
+
+        return jnp.sum((jax.lax.scan(step, start + jnp.pad(x, (0, 1)), length=30)[0] - 0.5) ** 2)
+
+    return fun
+
+
+def epidemic(n, dtype):
+    def step(state, contact):
+        healthy, ill = state
+        cases = 0.3 * (1 + contact**2) * healthy * ill
+        return (healthy - cases + 0.05 * (1 - healthy - ill), 0.8 * ill + cases), cases
+
+    start = (jnp.asarray(0.9, dtype), jnp.asarray(0.1, dtype))
+    return lambda x: jnp.sum((jax.lax.scan(step, start, x)[1] - 0.01) ** 2)
+
+
+def portfolio(n, dtype):
+    [returns] = _normal(dtype, (100, n))
+    return lambda x: jnp.mean(jnp.maximum(-n * returns @ jax.nn.softmax(x), 0) ** 2)
+
+
+def spectrum(n, dtype):
+    return lambda x: jnp.sum(jnp.log1p(jnp.abs(jnp.fft.rfft(x * jnp.hamming(n))) ** 2))
+
+
+def perceptron(n, dtype):
+    data = jnp.linspace(-2, 2, 16, dtype=dtype)
+
+    def fun(x):
+        weights, biases, readout = x.reshape(3, -1)
+        return jnp.mean((jnp.tanh(jnp.outer(data, weights) + biases) @ readout - data**2) ** 2)
+
+    return fun
+
+
+def trigonometric(n, dtype):
+    ranks = jnp.arange(1, n + 1, dtype=dtype)
+    return lambda x: jnp.mean(
+        (n - jnp.sum(jnp.cos(x)) + ranks * (1 - jnp.cos(x)) - jnp.sin(x)) ** 2
+    )
+
+
 GRID = [
     (make, shape)
     for make in (rosenbrock, lorenz96, network)
@@ -106,17 +154,18 @@ GRID = [
 
 OFF_GRID = [
     (make, shape)
-    for make in (ackley, logistic, pendulums, pairwise)
-    for shape in ((10000, 3), (500, 30), (3, 1000))
-] + [
-    (make, shape)
-    for make in (quadratic, running_sum, decays, newton)
-    for shape in ((2000, 12), (100, 100), (2, 700))
+    for makers, shapes in (
+        ((ackley, logistic, pendulums, pairwise), ((10000, 3), (500, 30), (3, 1000))),
+        ((quadratic, running_sum, decays, newton), ((2000, 12), (100, 100), (2, 700))),
+        ((griewank, springs, recurrent, mixture), ((3000, 6), (60, 150), (2, 800))),
+    )
+    for make in makers
+    for shape in shapes
 ]
 
-# These had no part in choosing the tile rules. Whoever tunes on them should write new ones.
+# These had no part in tuning. Whoever tunes on them should write new ones.
 HELD_OUT = [
     (make, shape)
-    for make in (griewank, springs, recurrent, mixture)
-    for shape in ((3000, 6), (60, 150), (2, 800))
+    for make in (heat, epidemic, portfolio, spectrum, perceptron, trigonometric)
+    for shape in ((2500, 9), (150, 48), (4, 600))
 ]
