@@ -12,16 +12,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsimplex._evaluate.capacity import choose_capacity, vertex_axis
+from jaxsimplex._evaluate.capacity import choose_capacity
 from jaxsimplex._evaluate.mesh import share_vertices
 from jaxsimplex._evaluate.program import Batch, Evaluator
+from jaxsimplex._evaluate.sharing import Sharing, plan_sharing
 from jaxsimplex._evaluate.tiles import (
+    Tiled,
     call_tiled,
     loop_over_tiles,
     map_in_tiles,
     padded_size,
     tile_size,
 )
+from jaxsimplex._evaluate.work import operations_at_point
 from jaxsimplex._kernels.arrays import (
     Array,
     concrete_to_numpy,
@@ -51,6 +54,7 @@ class DeviceProgram:
         precision: That of the narrowest array that has been differenced.
         eager: The user's function itself, for a concrete row. Outside `jit`, a replay of its
             trace may round differently.
+        staged: Whether `evaluate` is a derivative or a scatter of `jaxpr`, and not `jaxpr` itself.
     """
 
     jaxpr: Any
@@ -61,6 +65,7 @@ class DeviceProgram:
     capacity: int = sys.maxsize
     precision: float = 0.0
     eager: Callable[..., list[Array]] | None = None
+    staged: bool = False
 
     @classmethod
     def of(cls, jaxpr: Any, leaves: tuple[Spec, ...], results: tuple[Spec, ...]) -> "DeviceProgram":
@@ -89,8 +94,11 @@ class DeviceProgram:
     def derived(self, request: Request) -> "DeviceProgram":
         dtypes = [spec.dtype for spec in request.inputs.specs + request.outputs.specs]
         precision = max(self.precision, epsilon(*dtypes))
-        evaluate = functools.partial(_derive, self, request, precision)
-        program = self._staged(request, evaluate, request.method.mesh)
+        # chunk_size promises a number of whole points at once, which tables would not keep to.
+        shareable = not self.staged and request.method.chunk_size is None
+        sharing = plan_sharing(self.jaxpr, request.inputs) if shareable else None
+        evaluate = functools.partial(_derive, self, request, sharing, precision)
+        program = self._staged(request, evaluate, request.method.mesh, sharing)
         capacity = request.method.chunk_size or program.capacity
         return dataclasses.replace(program, capacity=capacity, precision=precision)
 
@@ -102,14 +110,18 @@ class DeviceProgram:
         stage: Request | Scatter,
         evaluate: Callable[[int, Row], list[Array]],
         mesh: jax.sharding.Mesh | None,
+        sharing: Sharing | None = None,
     ) -> "DeviceProgram":
         _refuse_half_precision(stage.inputs)
-        capacity = choose_capacity(self.jaxpr, stage.inputs.indices, mesh)
+        indices = stage.inputs.indices
+        operations = sharing.at_vertex() if sharing else operations_at_point(self.jaxpr, indices)
+        capacity = choose_capacity(operations, mesh)
         return dataclasses.replace(
             self,
             results=stage.answer_specs(),
             evaluate=evaluate,
             eager=None,
+            staged=True,
             points=self.points * stage.at_once,
             capacity=min(self.capacity, capacity),
         )
@@ -150,12 +162,16 @@ def _refuse_half_precision(inputs: Vector) -> None:
             )
 
 
+def _row_at(inputs: Vector, row: Row, point: Array) -> Row:
+    pairs = zip(inputs.split(point), inputs.specs, strict=True)
+    return row.with_leaves(inputs.indices, [part.astype(spec.dtype) for part, spec in pairs])
+
+
 def _value_at(
     program: DeviceProgram, stage: Request | Scatter, capacity: int, row: Row, point: Array
 ) -> Array:
-    pairs = zip(stage.inputs.split(point), stage.inputs.specs, strict=True)
-    row = row.with_leaves(stage.inputs.indices, [part.astype(spec.dtype) for part, spec in pairs])
-    return jnp.asarray(stage.outputs.join(program.evaluate(capacity, row), stage.outputs.dtype))
+    results = program.evaluate(capacity, _row_at(stage.inputs, row, point))
+    return jnp.asarray(stage.outputs.join(results, stage.outputs.dtype))
 
 
 def _values_at(
@@ -167,8 +183,28 @@ def _values_at(
     return map_in_tiles(at_point, [True], len(points), program.points)(capacity, points)[0]
 
 
+def _shared(sharing: Sharing, request: Request, row: Row) -> Tiled:
+    """Return the tiled function of one simplex that does its vertices' common work once."""
+    outputs = request.outputs
+
+    def on_simplex(capacity: int, base: Array, moved: Array, indices: Array) -> list[Array]:
+        results_at = sharing.prepare(lambda x: _row_at(request.inputs, row, x).leaves, base, moved)
+
+        def at_vertex(capacity: int, index: Array) -> list[Array]:
+            return [jnp.asarray(outputs.join(results_at(index), outputs.dtype))]
+
+        return map_in_tiles(at_vertex, [True], len(indices), 1)(capacity, indices)
+
+    return on_simplex
+
+
 def _moved_values(
-    program: DeviceProgram, request: Request, capacity: int, row: Row, corners: Corners
+    program: DeviceProgram,
+    request: Request,
+    sharing: Sharing | None,
+    capacity: int,
+    row: Row,
+    corners: Corners,
 ) -> tuple[Array, int]:
     """Return values `(k, n, m)` at all vertices but the last, and the points that took."""
     n, mesh = request.inputs.size, request.method.mesh
@@ -182,12 +218,12 @@ def _moved_values(
         def on_tile(capacity: int, base: Array, moved: Array, indices: Array) -> list[Array]:
             # Else XLA stores the mask of moved coordinates, which is cheaper to make anew.
             indices, base, moved = jax.lax.optimization_barrier((indices, base, moved))
-            axis = vertex_axis(n, len(indices))
             build = functools.partial(pick_vertex, Corners(base, moved, None))
             at_point = functools.partial(_value_at, program, request, capacity, row)
-            return [jax.vmap(at_point, axis)(jax.vmap(build, out_axes=axis)(indices))]
+            return [jax.vmap(at_point)(jax.vmap(build)(indices))]
 
-        on_simplex = loop_over_tiles(on_tile, [False, False, True], share, program.points)
+        in_full = loop_over_tiles(on_tile, [False, False, True], share, program.points)
+        on_simplex = _shared(sharing, request, row) if sharing else in_full
         on_all = map_in_tiles(on_simplex, [True, True, False], request.simplices, points)
         return on_all(capacity, *pair, indices)[0]
 
@@ -202,7 +238,12 @@ def _moved_values(
 
 
 def _derive(
-    program: DeviceProgram, request: Request, precision: float, capacity: int, row: Row
+    program: DeviceProgram,
+    request: Request,
+    sharing: Sharing | None,
+    precision: float,
+    capacity: int,
+    row: Row,
 ) -> list[Array]:
     """Answer `request` for one row. What is concrete is planned and solved in NumPy."""
     method, inputs, outputs = request.method, request.inputs, request.outputs
@@ -214,7 +255,7 @@ def _derive(
     stencil = build_stencil(method, site, request.error, float32)
     if not is_traced(stencil):
         check_moves(inputs, site, stencil, float32)
-    values, count = _moved_values(program, request, capacity, row, stencil.corners)
+    values, count = _moved_values(program, request, sharing, capacity, row, stencil.corners)
     last_values = None
     if stencil.corners.last is not None:
         # Apart from the others, so that their tiles need one select and stay n wide.

@@ -123,6 +123,10 @@ def _network(x):
     return jnp.tanh(jax.jit(jnp.dot)(jnp.arange(12.0).reshape(3, 4) / 9, x)).sum()
 
 
+def _local(x):
+    return _network(jnp.cos(jnp.arange(1600.0)).reshape(4, 400) @ x) + jnp.sum(jnp.diff(x) ** 2)
+
+
 def _kernels(x):
     points = jsx.vertices(x, 0.1)
     values = points.sum(1)
@@ -144,6 +148,7 @@ PROGRAMS = {
     "estimate": lambda x: jax.tree.leaves(jsx.estimate(_network, noise=1e-4)(x)),
     "differentiable": jax.grad(jsx.differentiable(_network)),
     "hessian": jax.hessian(jsx.differentiable(_network)),
+    "shared": lambda x: jsx.grad(_local)(jnp.tile(x, 100)),
     "smooth": lambda x: jax.grad(jsx.smooth(_network, 0.1), 1)(jax.random.key(0), x),
 }
 

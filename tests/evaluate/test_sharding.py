@@ -71,6 +71,27 @@ def test_a_sharded_batch_stays_where_it_is(kind, devices, batch, n, chunk_size):
     assert_allclose(found, np.apply_along_axis(wavy_gradient, 1, points), atol=1e-6)
 
 
+def _local(x):
+    weights = np.cos(np.arange(3.0 * x.size)).reshape(3, -1)
+    return wavy(x) + jnp.sum(jnp.tanh(weights @ x / 9)) + jnp.cumsum(x)[-2]
+
+
+@both_axis_types
+@pytest.mark.parametrize("ambient", [False, True])
+def test_shared_work_holds_under_every_kind_of_sharding(kind, ambient):
+    mesh, rows = _mesh(kind, 4), PartitionSpec("a")
+    points = np.random.default_rng(0).normal(size=(8, 301))
+    expected, batched = jax.vmap(jax.grad(_local))(points), jax.vmap(jsx.grad(_local))
+    sharded = jax.device_put(points, NamedSharding(mesh, rows))
+    with jax.set_mesh(mesh) if ambient else contextlib.nullcontext():
+        program = jax.jit(batched).lower(sharded).compile()
+        by_hand = jax.jit(jax.shard_map(batched, mesh=mesh, in_specs=rows, out_specs=rows))
+        on_mesh = jax.jit(jax.vmap(jsx.grad(_local, mesh=mesh)))
+        found = [program(sharded), by_hand(sharded), on_mesh(points)]
+    assert not COLLECTIVE.search(program.as_text())
+    assert_allclose(found, [expected] * 3, atol=1e-6)
+
+
 def test_a_black_box_refuses_a_mesh():
     with pytest.raises(ValueError, match="Pass an executor"):
         jsx.grad(jsx.blackbox(wavy), mesh=_mesh(AxisType.Auto, 4))

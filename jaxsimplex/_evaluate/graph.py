@@ -1,0 +1,107 @@
+"""A jaxpr as one flat list of steps, of which any part can be run."""
+
+import dataclasses
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax.extend.core as jex
+
+from jaxsimplex._kernels.arrays import Array
+
+# Calls whose value is that of their body, and the parameter that holds it.
+_CALLS = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Node:
+    """One array. A body that is called twice has one variable, but two nodes."""
+
+    aval: Any
+
+
+class Step(NamedTuple):
+    """One equation, on nodes."""
+
+    equation: Any
+    inputs: tuple[Node, ...]
+    outputs: tuple[Node, ...]
+
+    @property
+    def name(self) -> str:
+        return str(self.equation.primitive.name)
+
+    @property
+    def params(self) -> dict[str, Any]:
+        return dict(self.equation.params)
+
+    def apply(self, *arrays: Array, **changed: Any) -> list[Array]:
+        primitive = self.equation.primitive
+        with self.equation.ctx.manager:
+            result = primitive.bind(*arrays, **primitive.get_bind_params(self.params | changed))
+        return list(result) if primitive.multiple_results else [result]
+
+
+class Graph:
+    """The steps of a jaxpr, in order, with its calls inlined. Its constants are leading inputs."""
+
+    def __init__(self, jaxpr: Any) -> None:
+        self.steps: list[Step] = []
+        self.constants: dict[Node, Any] = {}
+        body = getattr(jaxpr, "jaxpr", jaxpr)
+        self.inputs = [Node(variable.aval) for variable in (*body.constvars, *body.invars)]
+        self.outputs = self._inline(body, self.inputs)
+
+    def _constant(self, aval: Any, value: Any) -> Node:
+        node = Node(aval)
+        self.constants[node] = value
+        return node
+
+    def _call(self, jaxpr: Any, operands: Sequence[Node]) -> list[Node]:
+        body = getattr(jaxpr, "jaxpr", jaxpr)
+        pairs = zip(body.constvars, getattr(jaxpr, "consts", ()), strict=False)
+        constants = [self._constant(variable.aval, value) for variable, value in pairs]
+        return self._inline(body, [*constants, *operands])
+
+    def _inline(self, body: Any, inputs: Sequence[Node]) -> list[Node]:
+        nodes = dict(zip((*body.constvars, *body.invars), inputs, strict=True))
+
+        def read(atom: Any) -> Node:
+            literal = isinstance(atom, jex.Literal)
+            return self._constant(atom.aval, atom.val) if literal else nodes[atom]
+
+        for equation in body.eqns:
+            operands = tuple(map(read, equation.invars))
+            called = equation.params.get(_CALLS.get(equation.primitive.name))
+            if called is None:
+                results = [Node(variable.aval) for variable in equation.outvars]
+                self.steps.append(Step(equation, operands, tuple(results)))
+            else:
+                results = self._call(called, operands)
+            nodes.update(zip(equation.outvars, results, strict=True))
+        return list(map(read, body.outvars))
+
+    def steps_to(self, wanted: Iterable[Node], known: Container[Node] = ()) -> list[Step]:
+        """Return, in order, the steps that lead from the `known` nodes to the `wanted` ones."""
+        needed, steps = set(wanted), []
+        for step in reversed(self.steps):
+            if any(node in needed and node not in known for node in step.outputs):
+                needed.update(step.inputs)
+                steps.append(step)
+        return steps[::-1]
+
+    def run(
+        self,
+        wanted: Sequence[Node],
+        known: Mapping[Node, Array],
+        apply: Callable[..., list[Array]] = Step.apply,
+    ) -> list[Array]:
+        values = {**self.constants, **known}
+        for step in self.steps_to(wanted, known):
+            results = apply(step, *(values[node] for node in step.inputs))
+            values.update(zip(step.outputs, results, strict=True))
+        return [values[node] for node in wanted]

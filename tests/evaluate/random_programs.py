@@ -1,0 +1,141 @@
+"""Seeded random functions, made of the operations that bands follow and of some that end them."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def _axis(rng, a):
+    return int(rng.integers(a.ndim))
+
+
+def _slice(rng, a):
+    axis = _axis(rng, a)
+    start = int(rng.integers(min(3, a.shape[axis])))
+    return jax.lax.slice_in_dim(a, start, None, int(rng.choice([1, 1, 2, 3])), axis)
+
+
+def _neighbours(rng, a):
+    axis = _axis(rng, a)
+    gap = min(int(rng.integers(1, 4)), a.shape[axis] - 1)
+    ahead = jax.lax.slice_in_dim(a, gap, None, axis=axis)
+    behind = jax.lax.slice_in_dim(a, 0, a.shape[axis] - gap, axis=axis)
+    return ahead * behind if rng.integers(2) else ahead - 2 * behind
+
+
+def _pad(rng, a):
+    config = [(0, 0, 0)] * a.ndim
+    low = int(rng.integers(-1 if min(a.shape) > 1 else 0, 3))
+    config[_axis(rng, a)] = (low, int(rng.integers(3)), int(rng.integers(6) == 0))
+    return jax.lax.pad(a, a.ravel()[0] if rng.integers(4) == 0 else 0.3, config)
+
+
+def _reshape(rng, a):
+    rows = int(rng.choice([d for d in range(1, a.size + 1) if a.size % d == 0]))
+    return a.reshape([(-1,), (rows, -1), (1, rows, -1)][rng.integers(3)])
+
+
+def _broadcast(rng, a):
+    axis = int(rng.integers(a.ndim + 1))
+    wide = jnp.expand_dims(a, axis)
+    return wide * rng.normal(size=[2 if i == axis else 1 for i in range(wide.ndim)])
+
+
+def _split(rng, a):
+    axis = _axis(rng, a)
+    if a.shape[axis] < 2:
+        return a
+    first, second = jnp.split(a, [int(rng.integers(1, a.shape[axis]))], axis)
+    return [first, second, jnp.concatenate([second, jnp.sin(first)], axis)][rng.integers(3)]
+
+
+def _reduce(rng, a):
+    reduce = [jnp.sum, jnp.max, jnp.min, lambda a, **kw: jnp.prod(1 + a / 50, **kw)]
+    axes = tuple({_axis(rng, a), _axis(rng, a)})
+    reduced = reduce[rng.integers(4)](a, axis=axes, keepdims=True)
+    return [reduced, jnp.atleast_1d(reduced.squeeze(axes)), a - reduced / 9][rng.integers(3)]
+
+
+def _product(rng, a):
+    axis = _axis(rng, a)
+    matrix = rng.normal(size=(2, a.shape[axis])) / 4
+    rest = tuple(i for i in range(a.ndim) if i != axis)
+    choices = [
+        lambda: jnp.tensordot(matrix, a, (1, axis)),
+        lambda: jnp.tensordot(a, matrix, (axis, 1)),
+        lambda: jnp.tensordot(a, a, (axis, axis)) if a.size < 40 * a.shape[axis] else a,
+        lambda: jax.lax.dot_general(a, jnp.cos(a), (((axis,), (axis,)), (rest, rest))),
+        lambda: jax.lax.dot_general(
+            rng.normal(size=a.shape), a, ((rest, rest), ((axis,), (axis,)))
+        ),
+    ]
+    return jnp.atleast_1d(choices[rng.integers(5)]())
+
+
+def _convolve(rng, a):
+    signal = [a.reshape(1, 1, -1), a.reshape(len(a), 1, -1), a.reshape(1, len(a), -1)]
+    signal = signal[rng.integers(3)]
+    kernel = rng.normal(size=(1, signal.shape[1], rng.integers(1, 4))) / 2
+    stride, spread, dilation = ([int(rng.choice([1, 1, 1, 2]))] for _ in range(3))
+    padding = [(int(rng.integers(2, 4)), 2)]
+    return jax.lax.conv_general_dilated(signal, kernel, stride, padding, spread, dilation)[:, 0]
+
+
+def _loop(rng, a):
+    axis, shift = _axis(rng, a), int(rng.integers(-1, 2))
+
+    def step(state, gain):
+        older, newer = state
+        return (newer, jnp.sin(gain * jnp.roll(older, shift, axis) + a * newer)), older
+
+    start = [(a, a), (jnp.ones(a.shape), jnp.zeros(a.shape))][rng.integers(2)]
+    state, history = jax.lax.scan(step, start, rng.normal(size=rng.integers(2, 6)))
+    return history if a.ndim == 1 and rng.integers(2) else state[1]
+
+
+def _sweep(rng, a):
+    step = lambda state, row: (jnp.tanh(state + row), state * row)
+    return jax.lax.scan(step, jnp.ones(a.shape[1:]), a, reverse=bool(rng.integers(2)))[1]
+
+
+OPERATIONS = [
+    _slice,
+    _neighbours,
+    _pad,
+    _reshape,
+    _broadcast,
+    _split,
+    _reduce,
+    _product,
+    _convolve,
+    _loop,
+    _sweep,
+    lambda rng, a: jnp.sin(a) + a * rng.normal(size=a.shape),
+    lambda rng, a: a * rng.normal(size=a.shape) - 0.2,
+    lambda rng, a: jnp.where(a > 0.123, jax.nn.softplus(a), jnp.floor(3.3 * a + 0.123)),
+    lambda rng, a: a + jnp.roll(a, int(rng.integers(-3, 4)), _axis(rng, a)) ** 2 / 3,
+    lambda rng, a: jnp.transpose(a, rng.permutation(a.ndim)),
+    lambda rng, a: jnp.concatenate([a, jnp.cos(a)], _axis(rng, a)),
+    lambda rng, a: jax.lax.cumsum(a / 4, _axis(rng, a), reverse=bool(rng.integers(2))),
+    lambda rng, a: a + jnp.flip(a, _axis(rng, a)),
+    lambda rng, a: jax.checkpoint(jax.jit(lambda b: jnp.tanh(b) * rng.normal(size=a.shape)))(a),
+]
+
+
+def random_program(seed):
+    """Return a function of two arrays that gives a vector, and a point."""
+    rng = np.random.default_rng(seed)
+    shapes = [(37,), (48,), (60,), (12, 4), (35, 2), (1, 40), (3,), ()]
+    point = [rng.normal(size=shapes[rng.integers(last)]) for last in (6, 8)]
+    point = point[:: rng.choice([-1, 1])]
+
+    def fun(arrays):
+        rng, results = np.random.default_rng(seed), []
+        for a in map(jnp.atleast_1d, arrays):
+            for k in rng.integers(len(OPERATIONS), size=rng.integers(1, 5)):
+                a = OPERATIONS[k](rng, a) if a.size < 500 else a
+            ends = [a, _reduce(rng, a), _product(rng, a.ravel()), jnp.sum(jnp.sin(a))]
+            results.append(ends[rng.integers(4)].ravel())
+        return jnp.concatenate(results)
+
+    return fun, point
