@@ -68,6 +68,11 @@ def _window(table: Array, band: Band, n: int, index: Array, colour: Array) -> tu
     return start, old, jnp.where(_along(0, reached, old.ndim), new, old)
 
 
+def _changed(total: Array, change: Array) -> Array:
+    """Add a change to a linear total. An infinite term, as from log(0), has a change of NaN."""
+    return jnp.where(jnp.isfinite(total), total + change, total)
+
+
 class Pick(NamedTuple):
     """A banded array: the entries that the moved coordinate reaches, and the base's elsewhere."""
 
@@ -175,7 +180,8 @@ class Product(NamedTuple):
             start, old, new = _window(table, self.band, n, index, colour)
             pair = [new - old, jax.lax.dynamic_slice_in_dim(columns, start, len(old))]
             left, right = (a.reshape(len(old), -1) for a in (pair[::-1] if self.k else pair))
-            return total + jnp.matmul(left.T, right, precision="highest").reshape(total.shape)
+            change = jnp.matmul(left.T, right, precision="highest")
+            return _changed(total, change.reshape(total.shape))
 
         return lookup
 
@@ -204,7 +210,7 @@ class RunningSum(NamedTuple):
             sources = _along(0, start + jnp.arange(len(old), dtype=np.int32), table.ndim)
             included = entries <= sources if self.step.params["reverse"] else entries >= sources
             change = jnp.sum(jnp.where(included, (new - old)[:, None], 0), 0)
-            return total + jnp.moveaxis(change, 0, axis)
+            return _changed(total, jnp.moveaxis(change, 0, axis))
 
         return lookup
 

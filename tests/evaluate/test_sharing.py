@@ -103,6 +103,17 @@ def test_a_huge_factor_in_a_matrix_product_does_not_cancel(always_share):
     _assert_forward_differences(fun, np.where(np.arange(N) == 77, -0.1, abs(_points(N))))
 
 
+def test_a_log_of_zero_in_a_linear_map_does_no_harm(always_share):
+    logs = np.where(np.arange(3 * N) == 177, -np.inf, _points(3 * N) / N).reshape(3, N)
+
+    def fun(x):
+        return jnp.concatenate([jnp.exp(logs @ x), jnp.exp(jnp.cumsum(logs[0] - x / N))])
+
+    x = 1 + abs(_points(N))
+    found, whole = (jax.jit(jsx.jacobian(fun, chunk_size=size))(x) for size in (None, 50))
+    assert_allclose(found, whole, atol=1e-7, equal_nan=False)
+
+
 def test_coordinates_on_a_plateau_get_one_and_the_same_gradient():
     found = jax.jit(jsx.grad(lambda x: jnp.sum(jnp.sin(jnp.floor(x))), radius=2.0**-10))
     found = found(np.floor(9 * _points(N)) + 0.5)
