@@ -94,13 +94,27 @@ class DeviceProgram:
     def derived(self, request: Request) -> "DeviceProgram":
         dtypes = [spec.dtype for spec in request.inputs.specs + request.outputs.specs]
         precision = max(self.precision, epsilon(*dtypes))
+        method = request.method
+
+        def planned(sharing: Sharing | None) -> "DeviceProgram":
+            evaluate = functools.partial(_derive, self, request, sharing, precision)
+            program = self._staged(request, evaluate, method.mesh, sharing)
+            capacity = method.chunk_size or program.capacity
+            return dataclasses.replace(program, capacity=capacity, precision=precision)
+
         # chunk_size promises a number of whole points at once, which tables would not keep to.
-        shareable = not self.staged and request.method.chunk_size is None
+        shareable = not self.staged and method.chunk_size is None
         sharing = plan_sharing(self.jaxpr, request.inputs) if shareable else None
-        evaluate = functools.partial(_derive, self, request, sharing, precision)
-        program = self._staged(request, evaluate, request.method.mesh, sharing)
-        capacity = request.method.chunk_size or program.capacity
-        return dataclasses.replace(program, capacity=capacity, precision=precision)
+        if sharing is None or sharing.pays_eagerly(request.simplices):
+            return planned(sharing)
+        shared, whole = planned(sharing), planned(None)
+
+        def evaluate(capacity: int, row: Row) -> list[Array]:
+            if is_traced(row):
+                return shared.evaluate(capacity, row)
+            return whole.evaluate(min(capacity, whole.capacity), row)
+
+        return dataclasses.replace(shared, evaluate=evaluate)
 
     def scattered(self, scatter: Scatter) -> "DeviceProgram":
         return self._staged(scatter, functools.partial(_scatter, self, scatter), None)

@@ -27,6 +27,9 @@ from jaxsimplex._plan.problem import Vector
 _WORTHWHILE = 0.65
 _POINT_COST = 2
 
+# Outside jit, each of its many small steps is compiled apart. This much work takes about as long.
+_EAGER_COST = 1e9
+
 # Tables are not tiled. The widest may take this much, or as much as so many points.
 _TABLE_BYTES = 2**23
 _TABLE_POINTS = 16
@@ -86,6 +89,9 @@ class Sharing:
         own += [shortcut.at_vertex(self.n) for shortcut in self.shortcuts.values()]
         own += [operation.scaled((self.colours + 1) / self.n) for operation in self.at_colour()]
         return own + [operation.scaled(1 / self.n) for operation in self.in_full()]
+
+    def pays_eagerly(self, simplices: int) -> bool:
+        return simplices * self.n * _cost(self.in_full()) > _EAGER_COST
 
     def _apply_in_rows(self, step: Step, *arrays: Array) -> list[Array]:
         """Turn `matrix @ vector` round, or XLA transposes the tile and stops vectorising."""

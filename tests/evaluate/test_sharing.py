@@ -132,9 +132,10 @@ def test_sharing_costs_no_accuracy(dtype):
         assert relative_error(shared, truth) < 2 * relative_error(whole, truth)
 
 
-def test_a_million_coordinates_are_within_reach():
+@pytest.mark.parametrize("wrap", [jax.jit, lambda fun: fun], ids=["jit", "eager"])
+def test_a_million_coordinates_are_within_reach(wrap):
     x = _points(10**6)
-    assert relative_error(jax.jit(jsx.grad(_chain))(x), jax.grad(_chain)(x)) < 1e-4
+    assert relative_error(wrap(jsx.grad(_chain))(x), jax.grad(_chain)(x)) < 1e-4
 
 
 def test_an_effect_happens_at_every_vertex():
@@ -165,6 +166,6 @@ def test_a_hessian_and_an_estimate_hold_on_shared_work():
     x = _points(N)
     found = jax.jit(jax.hessian(jsx.differentiable(_chain)))(x)
     assert relative_error(found, jax.hessian(_chain)(x)) < 1e-3
-    estimate = jsx.estimate(_chain)(x)
+    estimate = jax.jit(jsx.estimate(_chain))(x)
     assert np.mean(abs(estimate.gradient - jax.grad(_chain)(x)) <= estimate.error) > 0.95
     assert estimate.evaluations == 3 * (N + 1) + 1
