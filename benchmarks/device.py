@@ -1,6 +1,8 @@
 """Throughput of `jit(vmap(jsx.grad(f)))` beside its peers, on whatever backend JAX finds."""
 
 import argparse
+from statistics import geometric_mean
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +13,7 @@ from tqdm import tqdm
 import jaxsimplex as jsx
 from benchmarks import functions, peers, report, timing
 
-OURS, HAND, FINITEDIFFX = "jaxsimplex", "hand-written", "finitediffx"
+OURS, TILES, HAND, FINITEDIFFX = "jaxsimplex", "tiles alone", "hand-written", "finitediffx"
 ROUNDS = 11
 
 
@@ -19,6 +21,12 @@ def _fastest(variants: dict, points: jax.Array) -> tuple:
     programs = {name: timing.compiled(variant, points) for name, variant in variants.items()}
     times = timing.interleave({name: program[0] for name, program in programs.items()}, rounds=3)
     return programs[min(times, key=lambda name: np.median(times[name]))]
+
+
+def _tiles_alone(fun, order: int, points: jax.Array) -> tuple:
+    """Compile jaxsimplex with no work shared, so that it evaluates every vertex in full."""
+    with mock.patch("jaxsimplex._evaluate.device.plan_sharing", return_value=None):
+        return timing.compiled(jax.vmap(jsx.grad(fun, order=order)), points)
 
 
 def measure(make, shape: tuple[int, int], dtype: str, order: int) -> dict:
@@ -30,6 +38,7 @@ def measure(make, shape: tuple[int, int], dtype: str, order: int) -> dict:
     with jax.default_matmul_precision("highest"):
         programs = {
             OURS: timing.compiled(jax.vmap(jsx.grad(fun, order=order)), points),
+            TILES: _tiles_alone(fun, order, points),
             HAND: _fastest(peers.hand_written(fun, order), points),
             FINITEDIFFX: timing.compiled(peers.with_finitediffx(fun, order, jax_dtype), points),
             "jax.grad": timing.compiled(jax.vmap(jax.grad(fun)), points),
@@ -42,7 +51,7 @@ def measure(make, shape: tuple[int, int], dtype: str, order: int) -> dict:
     tolerance = precision**0.25 + 50 * condition * precision ** (order / (order + 1))
     errors = {
         name: timing.check(name, programs[name][0](), truth, tolerance)
-        for name in (OURS, HAND, FINITEDIFFX)
+        for name in (OURS, TILES, HAND, FINITEDIFFX)
     }
     times = timing.interleave({name: program[0] for name, program in programs.items()}, ROUNDS)
     contenders = {
@@ -55,6 +64,7 @@ def measure(make, shape: tuple[int, int], dtype: str, order: int) -> dict:
         }
         for name, (_, compile_seconds, temporary_bytes) in programs.items()
     }
+    contenders[TILES]["over_hand"] = timing.speedup(times[HAND], times[TILES])
     return {"function": make.__name__, "shape": shape, "dtype": dtype, "order": order, **contenders}
 
 
@@ -63,15 +73,21 @@ def _label(case: dict) -> str:
 
 
 def _tabulate_cases(name: str, cases: list[dict]) -> None:
-    header = ["Function, batch×n", "Gradients/s", "vs hand-written", "vs finitediffx", "vs floor"]
-    header += ["vs jax.grad", "Compile s (hand)", "Temporary MB (hand)"]
+    header = ["Function, batch×n", "Gradients/s", "vs hand-written", "vs finitediffx"]
+    header += [
+        "vs tiles alone",
+        "vs floor",
+        "vs jax.grad",
+        "Compile s (hand)",
+        "Temporary MB (hand)",
+    ]
     rows = [
         [
             _label(case),
             f"{case[OURS]['gradients_a_second']:.3g}",
             timing.show(case[HAND]["speedup"]),
             timing.show(case[FINITEDIFFX]["speedup"]),
-            f"{case['floor']['speedup'][1]:.2f}×",
+            *(f"{case[who]['speedup'][1]:,.2f}×" for who in (TILES, "floor")),
             f"{case['jax.grad']['speedup'][1]:.2g}×",
             "{:.2f} ({:.2f})".format(*(case[who]["compile_seconds"] for who in (OURS, HAND))),
             "{:.1f} ({:.1f})".format(*(case[who]["temporary_bytes"] / 1e6 for who in (OURS, HAND))),
@@ -85,7 +101,8 @@ def _summary(label: str, cases: list[dict]) -> list[str]:
     row = [label]
     for peer in (HAND, FINITEDIFFX):
         ratios = [case[peer]["speedup"][1] for case in cases]
-        row += [f"{np.exp(np.mean(np.log(ratios))):.2f}×", f"{min(ratios):.2f}×"]
+        row += [f"{geometric_mean(ratios):.2f}×", f"{min(ratios):.2f}×"]
+    row += [f"{geometric_mean(case[TILES]['over_hand'][1] for case in cases):.2f}×"]
     worst = (max(case[who]["error"] for case in cases) for who in (OURS, HAND))
     return [*row, "{:.1g} ({:.1g})".format(*worst)]
 
@@ -144,6 +161,7 @@ def main() -> None:
         "worst",
         "vs finitediffx",
         "worst",
+        "Tiles alone vs hand",
         "Largest error (hand)",
     ]
     report.save_table("device-summary", header, [_summary(*item) for item in results.items()])

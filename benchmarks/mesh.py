@@ -22,7 +22,7 @@ def main() -> None:
         print("The mesh benchmark needs two devices.")
         return
     mesh, rng, rows = Mesh(np.array(jax.devices()[:2]), ("rows",)), np.random.default_rng(0), []
-    for make in (functions.rosenbrock, functions.lorenz96, functions.network):
+    for make in (functions.rosenbrock, functions.lorenz96, functions.network, functions.pendulums):
         x, fun = jax.numpy.asarray(rng.normal(size=1024)), make(1024, float)
         one, two = (timing.compiled(jsx.grad(fun, mesh=m), np.asarray(x))[0] for m in (None, mesh))
         rows.append(_compare(f"{make.__name__} 1×1024, mesh", one, two, jax.grad(fun)(x)))
