@@ -1,9 +1,10 @@
 # %% [markdown]
 # # Take gradients in large batches, and measure your own machine
 #
-# `jit(vmap(jsx.grad(f)))` sees the whole batch, and evaluates its vertices a tile at a time.
-# Hand-written differences build all batch × n × n numbers at once. This notebook times both. Put
-# your own function in the place of `lorenz96`; `make bench` runs the full comparison.
+# `jit(vmap(jsx.grad(f)))` sees the whole batch, evaluates its vertices a tile at a time, and does
+# once the work that they share. Hand-written differences build all batch × n × n numbers at once.
+# This notebook times both. Put your own function in the place of `lorenz96`; `make bench` runs the
+# full comparison.
 
 # %%
 import os
@@ -74,6 +75,7 @@ _ = left.legend()
 # ## Try other tile sizes
 #
 # The automatic tile is a rule of thumb. `chunk_size` sets the number of points in a tile yourself.
+# It also turns off shared work, so it can only help a function that has little to share.
 
 # %%
 chunk_sizes = [None, 64] if QUICK else [None, 16, 128, 1024, 8192]

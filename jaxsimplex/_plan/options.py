@@ -40,7 +40,8 @@ class Options(TypedDict, total=False):
         noise: The standard deviation of the error in one value of `fun`: a scalar, or a prefix
             of the output. It widens the automatic radius and enters `Estimate.error`.
         chunk_size: The most points evaluated at once. By default it is chosen for speed,
-            within a fixed memory budget.
+            within a fixed memory budget. Setting it makes a traced function run in full at every
+            vertex; else the vertices share what work they can, which may be far faster.
         mesh: A `jax.sharding.Mesh` whose devices share the vertices. Not for a black box.
     """
 

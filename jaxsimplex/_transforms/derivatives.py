@@ -27,7 +27,8 @@ class Estimate:
         aux: The second of the pair that `fun` returns under `has_aux`, and else None.
         gradient: What `jacobian` gives.
         error: An estimate of the absolute error of each entry, in the same structure.
-        evaluations: The number of points at which `fun` was evaluated.
+        evaluations: The number of points at which `fun` was evaluated. A vertex counts as one
+            even where it shared work with others.
         ok: False when an entry or its error could not be estimated.
     """
 
