@@ -146,6 +146,59 @@ def trigonometric(n, dtype):
     )
 
 
+def kuramoto(n, dtype):
+    rates = jnp.linspace(-1, 1, n, dtype=dtype)
+
+    def step(phase, _):
+        sine, cosine = jnp.sin(phase), jnp.cos(phase)
+        return phase + 0.1 * (rates + cosine * jnp.mean(sine) - sine * jnp.mean(cosine)), None
+
+    return lambda x: jnp.mean(jnp.cos(jax.lax.scan(step, x, length=5)[0]))
+
+
+def peaks(n, dtype):
+    grid = jnp.linspace(-1, 1, 24, dtype=dtype)[:, None]
+
+    def fun(x):
+        height, centre, width = x.reshape(-1, 3).T
+        curve = jnp.sum(height / (0.5 + width**2 + (grid - centre) ** 2), 1)
+        return jnp.sum((curve - 1) ** 2)
+
+    return fun
+
+
+def quantiles(n, dtype):
+    target = jnp.linspace(-1, 1, n, dtype=dtype)
+    return lambda x: jnp.sum((jnp.sort(x) - target) ** 2)
+
+
+def deblur(n, dtype):
+    kernel = jnp.array([1, 4, 6, 4, 1], dtype) / 16
+    [blurred] = _normal(dtype, (n,))
+
+    def fun(x):
+        misfit = jnp.convolve(x, kernel, mode="same") - blurred
+        return jnp.sum(misfit**2) + 0.1 * jnp.sum(jnp.sqrt(0.01 + jnp.diff(x) ** 2))
+
+    return fun
+
+
+def rankings(n, dtype):
+    winners = np.arange(3 * n) % n
+    losers = np.random.default_rng(0).permutation(winners)
+    return lambda x: jnp.sum(x**2) / 2 - jnp.sum(jax.nn.log_sigmoid(x[winners] - x[losers]))
+
+
+def particles(n, dtype):
+    [anchors] = _normal(dtype, (6, 1, 3))
+
+    def fun(x):
+        squares = 0.5 + jnp.sum((x.reshape(-1, 3) - anchors) ** 2, -1)
+        return jnp.sum(squares**-6 - squares**-3)
+
+    return fun
+
+
 GRID = [
     (make, shape)
     for make in (rosenbrock, lorenz96, network)
@@ -158,6 +211,8 @@ OFF_GRID = [
         ((ackley, logistic, pendulums, pairwise), ((10000, 3), (500, 30), (3, 1000))),
         ((quadratic, running_sum, decays, newton), ((2000, 12), (100, 100), (2, 700))),
         ((griewank, springs, recurrent, mixture), ((3000, 6), (60, 150), (2, 800))),
+        ((heat, epidemic, portfolio), ((2500, 9), (150, 48), (4, 600))),
+        ((spectrum, perceptron, trigonometric), ((2500, 9), (150, 48), (4, 600))),
     )
     for make in makers
     for shape in shapes
@@ -166,6 +221,6 @@ OFF_GRID = [
 # These had no part in tuning. Whoever tunes on them should write new ones.
 HELD_OUT = [
     (make, shape)
-    for make in (heat, epidemic, portfolio, spectrum, perceptron, trigonometric)
-    for shape in ((2500, 9), (150, 48), (4, 600))
+    for make in (kuramoto, peaks, quantiles, deblur, rankings, particles)
+    for shape in ((1500, 15), (120, 75), (3, 450))
 ]
