@@ -7,6 +7,7 @@ points at once and returns a list of arrays. Mapping one over an axis gives anot
 import functools
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -43,15 +44,22 @@ def loop_over_tiles(on_tile: Tiled, batched: Sequence[bool], size: int, points: 
         if tile == size:
             return at_once(*arrays)
 
-        def one_tile(start: Array) -> list[Array]:
-            cut = functools.partial(
-                jax.lax.dynamic_slice_in_dim, start_index=start, slice_size=tile
-            )
-            return at_once(*(cut(a) if f else a for a, f in zip(arrays, batched, strict=True)))
+        # XLA fuses a cut into the function's kernels, which can make them three times slower. So
+        # each turn cuts for the next, except from large data, which would be dear to copy.
+        sliced = [i for i, flag in enumerate(batched) if flag]
+        small = [i for i in sliced if arrays[i].size <= size * points]
+
+        def cut(chosen: Sequence[int], start: Any) -> dict[int, Array]:
+            return {i: jax.lax.dynamic_slice_in_dim(arrays[i], start, tile) for i in chosen}
+
+        def one_tile(ahead: dict[int, Array], starts: Sequence[Array]) -> tuple[Any, list[Array]]:
+            pieces = ahead | cut([i for i in sliced if i not in ahead], starts[0])
+            results = at_once(*(pieces.get(i, array) for i, array in enumerate(arrays)))
+            return cut(small, starts[1]), results
 
         # The last tile overlaps the one before it. So every point is a real one, inside the
         # bounds, and a remainder needs no second copy of the function.
-        starts = jnp.minimum(jnp.arange(0, size, tile, dtype=np.int32), size - tile)
+        starts = jnp.minimum(jnp.arange(0, size + tile, tile, dtype=np.int32), size - tile)
         overlap = padded_size(size, tile) - size
 
         def stitch(tiles: Array) -> Array:
@@ -60,7 +68,8 @@ def loop_over_tiles(on_tile: Tiled, batched: Sequence[bool], size: int, points: 
                 return flat
             return jnp.concatenate([flat[: size + overlap - tile], tiles[-1, overlap:]])
 
-        return [stitch(tiles) for tiles in jax.lax.map(one_tile, starts)]
+        _, results = jax.lax.scan(one_tile, cut(small, 0), (starts[:-1], starts[1:]))
+        return [stitch(tiles) for tiles in results]
 
     return mapped
 

@@ -205,6 +205,7 @@ def test_complex_arguments_are_refused(path):
 
 @both_paths
 def test_no_tracer_leaks(path):
+    jax.clear_caches()  # The check walks every live object, so full caches make it slow.
     with jax.checking_leaks():
         assert_allclose(grad(jit(wrap(path, wavy)))(X), wavy_gradient(X), atol=1e-8)
         assert_allclose(jit(jsx.grad(wrap(path, wavy)))(X), wavy_gradient(X), atol=1e-8)
