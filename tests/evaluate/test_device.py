@@ -27,6 +27,16 @@ def test_no_tile_is_larger_than_chunk_size(stencil, chunk_size):
     assert max(spy.tiles) <= chunk_size
 
 
+@pytest.mark.parametrize("rows", [12, 13])
+def test_small_and_large_data_of_a_batch_stay_with_their_points(rows):
+    def fun(x, scale, data):
+        return scale * jnp.sum(jnp.sin(data @ x))
+
+    batch = _points(rows, 3), np.arange(1.0, rows + 1), _points(rows, 50, 3)
+    found = jax.jit(jax.vmap(jsx.grad(fun, chunk_size=32)))(*batch)
+    assert_allclose(found, jax.vmap(jax.grad(fun))(*batch), atol=1e-6)
+
+
 def test_a_batch_is_tiled_without_being_told():
     spy = Spy()
     jax.block_until_ready(jax.jit(jax.vmap(jsx.grad(spy, order=1)))(_points(2000, 63)))
