@@ -22,10 +22,17 @@ def _promotion(strict):
     jax.config.update("jax_numpy_dtype_promotion", "strict" if strict else "standard")
 
 
+def _precision(x64):
+    if x64 != jax.config.jax_enable_x64:
+        # The global flag, since a context manager does not reach the threads of callbacks.
+        jax.config.update("jax_enable_x64", x64)
+        # A cached trace pins a NumPy constant to the precision at which JAX first saw it.
+        jax.clear_caches()
+
+
 @pytest.fixture(autouse=True)
 def _defaults():
-    # The global flag, since a context manager does not reach the threads of callbacks.
-    jax.config.update("jax_enable_x64", True)
+    _precision(x64=True)
     _promotion(strict=True)
 
 
@@ -37,10 +44,10 @@ def lenient(_defaults):
 
 @pytest.fixture
 def float32(_defaults):
-    jax.config.update("jax_enable_x64", False)
+    _precision(x64=False)
 
 
 @pytest.fixture(params=["float32", "float64"])
 def dtype(request, _defaults):
-    jax.config.update("jax_enable_x64", request.param == "float64")
+    _precision(x64=request.param == "float64")
     return np.dtype(request.param)
