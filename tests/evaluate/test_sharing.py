@@ -42,7 +42,7 @@ def _assert_forward_differences(fun, point, step=0.25):
     assert_allclose(found, expected, atol=1e-11 * (1 + abs(values).max()), equal_nan=False)
 
 
-@pytest.mark.parametrize("seed", range(25))
+@pytest.mark.parametrize("seed", range(40))
 def test_random_programs_give_the_differences_of_whole_vertices(seed, always_share):
     _assert_forward_differences(*random_program(seed))
 
