@@ -25,7 +25,7 @@ def _fastest(variants: dict, points: jax.Array) -> tuple:
 
 def _tiles_alone(fun, order: int, points: jax.Array) -> tuple:
     """Compile jaxsimplex with no work shared, so that it evaluates every vertex in full."""
-    with mock.patch("jaxsimplex._evaluate.device.plan_sharing", return_value=None):
+    with mock.patch("jaxsimplex._device.program.plan_sharing", return_value=None):
         return timing.compiled(jax.vmap(jsx.grad(fun, order=order)), points)
 
 

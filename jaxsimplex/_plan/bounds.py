@@ -12,7 +12,7 @@ from jaxsimplex._kernels.arrays import (
     own_arithmetic,
     round_to_float32,
 )
-from jaxsimplex._plan.problem import Row, Spec
+from jaxsimplex._plan.problem import ArraySpec, CallArrays
 
 
 def _round_up(bound: Array, dtype: np.dtype) -> Array:
@@ -35,7 +35,7 @@ def _limits(lower: Array, upper: Array, dtype: np.dtype) -> tuple[Array, Array]:
     return xp.where(empty, nearest, low), xp.where(empty, nearest, high)
 
 
-def _outside_message(spec: Spec, inside: Array, *arrays: Array) -> str:
+def _outside_message(spec: ArraySpec, inside: Array, *arrays: Array) -> str:
     j = int(np.argmin(inside))
     x, lower, upper = (np.broadcast_to(array, inside.shape).flat[j] for array in arrays)
     return (
@@ -46,8 +46,12 @@ def _outside_message(spec: Spec, inside: Array, *arrays: Array) -> str:
 
 @own_arithmetic()
 def confine(
-    row: Row, specs: Sequence[Spec], checked: Iterable[int], dtype: np.dtype | None, strict: bool
-) -> tuple[Row, Array]:
+    row: CallArrays,
+    specs: Sequence[ArraySpec],
+    checked: Iterable[int],
+    dtype: np.dtype | None,
+    strict: bool,
+) -> tuple[CallArrays, Array]:
     """Clip the `checked` leaves, and say whether they were inside their bounds.
 
     A leaf counts as inside when only the rounding to its own dtype put it outside.

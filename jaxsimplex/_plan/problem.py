@@ -17,7 +17,7 @@ from jaxsimplex._kernels.arrays import Array, concrete_to_numpy, is_float, names
 from jaxsimplex._plan.options import Method
 
 
-class Row(NamedTuple):
+class CallArrays(NamedTuple):
     """The arrays of one call, and the options that go with each: None where unset.
 
     `noise` has an entry for each output. `offsets` are the random points of `smooth`.
@@ -35,12 +35,12 @@ class Row(NamedTuple):
     def noisy(self) -> bool:
         return any(noise is not None for noise in self.noise)
 
-    def with_leaves(self, indices: Sequence[int], parts: Sequence[Array]) -> "Row":
+    def with_leaves(self, indices: Sequence[int], parts: Sequence[Array]) -> "CallArrays":
         replaced = dict(zip(indices, parts, strict=True))
         return self._replace(leaves=tuple(replaced.get(i, x) for i, x in enumerate(self.leaves)))
 
 
-class Spec(NamedTuple):
+class ArraySpec(NamedTuple):
     """The shape and dtype of one array in a row, and its name in messages."""
 
     shape: tuple[int, ...]
@@ -65,18 +65,18 @@ class Spec(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Vector:
+class VectorLayout:
     """Some of a list of arrays, seen as one vector along a last axis."""
 
     indices: tuple[int, ...]
-    specs: tuple[Spec, ...]
+    specs: tuple[ArraySpec, ...]
 
     @classmethod
-    def of(cls, specs: Sequence[Spec], indices: Sequence[int]) -> "Vector":
+    def of(cls, specs: Sequence[ArraySpec], indices: Sequence[int]) -> "VectorLayout":
         return cls(tuple(indices), tuple(specs[i] for i in indices))
 
     @classmethod
-    def of_floats(cls, specs: Sequence[Spec]) -> "Vector":
+    def of_floats(cls, specs: Sequence[ArraySpec]) -> "VectorLayout":
         return cls.of(specs, [i for i, spec in enumerate(specs) if spec.is_float and spec.size])
 
     @property
@@ -116,7 +116,7 @@ class Vector:
         pairs = zip(self._slices(), self.specs, strict=True)
         return [vector[..., part].reshape(vector.shape[:-1] + spec.shape) for part, spec in pairs]
 
-    def blocks(self, inputs: "Vector", matrix: Array) -> list[Array]:
+    def blocks(self, inputs: "VectorLayout", matrix: Array) -> list[Array]:
         """Cut a Jacobian `(..., m, n)` of this vector into a block for each output and input."""
         return [
             matrix[..., rows, columns].reshape(matrix.shape[:-2] + out.shape + spec.shape)
@@ -124,8 +124,8 @@ class Vector:
             for columns, spec in zip(inputs._slices(), inputs.specs, strict=True)
         ]
 
-    def block_specs(self, inputs: "Vector") -> list[Spec]:
-        return [Spec(out.shape + x.shape, x.dtype) for out in self.specs for x in inputs.specs]
+    def block_specs(self, inputs: "VectorLayout") -> list[ArraySpec]:
+        return [ArraySpec(out.shape + x.shape, x.dtype) for out in self.specs for x in inputs.specs]
 
     def entry_name(self, index: int) -> str:
         pairs = zip(self._slices(), self.specs, strict=True)
@@ -138,7 +138,7 @@ class Vector:
 
 
 @dataclasses.dataclass(frozen=True)
-class Request:
+class JacobianRequest:
     """The Jacobian of `outputs` by `inputs`, of a function that returns `results`.
 
     Attributes:
@@ -148,9 +148,9 @@ class Request:
     """
 
     method: Method
-    results: tuple[Spec, ...]
-    inputs: Vector
-    outputs: Vector
+    results: tuple[ArraySpec, ...]
+    inputs: VectorLayout
+    outputs: VectorLayout
     value: bool = False
     error: bool = False
     depth: int = 0
@@ -173,27 +173,27 @@ class Request:
         """The points that a device evaluates together: all but the last vertices."""
         return self.simplices * self.inputs.size
 
-    def answer_specs(self) -> tuple[Spec, ...]:
+    def answer_specs(self) -> tuple[ArraySpec, ...]:
         """Describe the flat list that `Answer.flat` gives."""
         blocks = self.outputs.block_specs(self.inputs)
-        count = Spec((), np.dtype(np.int32))
+        count = ArraySpec((), np.dtype(np.int32))
         return tuple(Answer(list(self.results), blocks, blocks, count).flat(self))
 
 
 class Answer(NamedTuple):
-    """What a `Request` gets back. Only the parts that it asks for are sent."""
+    """What a `JacobianRequest` gets back. Only the parts that it asks for are sent."""
 
     values: list[Array]
     jacobian: list[Array]
     error: list[Array]
     evaluations: Array
 
-    def flat(self, request: Request) -> list[Array]:
+    def flat(self, request: JacobianRequest) -> list[Array]:
         values = self.values if request.value else []
         return values + self.jacobian + ([*self.error, self.evaluations] if request.error else [])
 
     @classmethod
-    def from_flat(cls, request: Request, flat: Sequence[Array]) -> "Answer":
+    def from_flat(cls, request: JacobianRequest, flat: Sequence[Array]) -> "Answer":
         start = len(request.results) if request.value else 0
         stop = start + len(request.outputs.specs) * len(request.inputs.specs)
         count = flat[-1] if request.error else None
@@ -201,11 +201,11 @@ class Answer(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Scatter:
+class SmoothingRequest:
     """The `outputs` on simplices `x + radius * offsets`, less the value at each last vertex."""
 
-    inputs: Vector
-    outputs: Vector
+    inputs: VectorLayout
+    outputs: VectorLayout
     samples: int
 
     @property
@@ -216,6 +216,6 @@ class Scatter:
     def at_once(self) -> int:
         return self.points
 
-    def answer_specs(self) -> tuple[Spec, ...]:
+    def answer_specs(self) -> tuple[ArraySpec, ...]:
         shape = (self.samples, self.inputs.size + 1, self.outputs.size)
-        return (Spec(shape, np.result_type(self.inputs.dtype, self.outputs.dtype)),)
+        return (ArraySpec(shape, np.result_type(self.inputs.dtype, self.outputs.dtype)),)

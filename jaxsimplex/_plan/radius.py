@@ -8,7 +8,7 @@ import numpy as np
 from jaxsimplex._kernels.arrays import Array, namespace, own_arithmetic
 from jaxsimplex._plan.ladder import check_gain
 from jaxsimplex._plan.options import is_noise_level, is_positive
-from jaxsimplex._plan.problem import Request, Row, Vector
+from jaxsimplex._plan.problem import CallArrays, JacobianRequest, VectorLayout
 
 # A function that is precise to _SHARP has digits to spare, and spends one on resolving small
 # coordinates. The accuracy benchmark chose _SHARP_SCALE.
@@ -19,7 +19,7 @@ _SHARP_SCALE = 0.1
 _MAX_RELATIVE_NOISE = 1e-2
 
 
-class Site(NamedTuple):
+class Neighbourhood(NamedTuple):
     """Where a derivative is wanted, as vectors. The bounds are None if there are none.
 
     A radius of 0 stands for one that is not valid. It ends as a NaN in the gradient.
@@ -31,10 +31,10 @@ class Site(NamedTuple):
     upper: Array | None = None
 
 
-def _relative_noise(request: Request, row: Row, results: Sequence[Array]) -> Array:
+def _relative_noise(request: JacobianRequest, row: CallArrays, results: Sequence[Array]) -> Array:
     """Return the noise as a share of the function's size, for the noisiest output."""
     noisy = [i for i, noise in enumerate(row.noise) if noise is not None]
-    outputs = Vector.of(request.results, noisy)
+    outputs = VectorLayout.of(request.results, noisy)
     dtype = np.result_type(*(results[i].dtype for i in noisy), np.float32)
     noise, size = outputs.join(row.noise, dtype), abs(outputs.join(results, dtype))
     xp = namespace(noise, size)
@@ -45,7 +45,9 @@ def _relative_noise(request: Request, row: Row, results: Sequence[Array]) -> Arr
     return xp.where(is_noise_level(noise), share, np.nan).max(-1, keepdims=True)
 
 
-def _automatic_radius(request: Request, row: Row, x: Array, precision: Array) -> Array:
+def _automatic_radius(
+    request: JacobianRequest, row: CallArrays, x: Array, precision: Array
+) -> Array:
     xp, inputs = namespace(x, precision), request.inputs
     scale = namespace(precision).where(precision < _SHARP, x.dtype.type(_SHARP_SCALE), 1)
     if inputs.is_set(row.scale):
@@ -57,15 +59,19 @@ def _automatic_radius(request: Request, row: Row, x: Array, precision: Array) ->
     return factor.astype(x.dtype) * xp.maximum(abs(x), scale)
 
 
-def _is_given(inputs: Vector, option: Sequence[Array | None]) -> Array:
+def _is_given(inputs: VectorLayout, option: Sequence[Array | None]) -> Array:
     given = [option[i] is not None for i in inputs.indices]
     return True if all(given) else inputs.per_entry(given)
 
 
 @own_arithmetic()
 def locate(
-    request: Request, row: Row, dtype: np.dtype, precision: float, results: Sequence[Array]
-) -> Site:
+    request: JacobianRequest,
+    row: CallArrays,
+    dtype: np.dtype,
+    precision: float,
+    results: Sequence[Array],
+) -> Neighbourhood:
     """Gather a confined row into vectors of `dtype`, and settle the radius.
 
     Args:
@@ -96,7 +102,7 @@ def locate(
     if row.noisy or any(map(inputs.is_set, (row.radius, row.scale, row.lower))):
         xp = namespace(radius)
         radius = xp.where(xp.isfinite(radius) & (radius >= np.finfo(dtype).tiny), radius, 0)
-    site = Site(x, radius)
+    site = Neighbourhood(x, radius)
     if not inputs.is_set(row.lower):
         return site
     lower, upper = inputs.join(row.lower, dtype, -np.inf), inputs.join(row.upper, dtype, np.inf)

@@ -5,18 +5,18 @@ import numpy as np
 from jaxsimplex._kernels import checks
 from jaxsimplex._kernels.arrays import Array, is_tracer, namespace, own_arithmetic
 from jaxsimplex._plan.options import is_positive
-from jaxsimplex._plan.problem import Row, Scatter
-from jaxsimplex._plan.radius import Site
+from jaxsimplex._plan.problem import CallArrays, SmoothingRequest
+from jaxsimplex._plan.radius import Neighbourhood
 from jaxsimplex._plan.stencil import settle
 
 
 @own_arithmetic()
 def scatter_points(
-    scatter: Scatter, row: Row, dtype: np.dtype, float32: Array | None, strict: bool
+    scatter: SmoothingRequest, row: CallArrays, dtype: np.dtype, float32: Array | None, strict: bool
 ) -> tuple[Array, Array]:
     """Return the points, `(..., points, n)`, and whether sigma moves x, `(...)`."""
     inputs = scatter.inputs
-    site = Site(inputs.join(row.leaves, dtype), inputs.join(row.radius, dtype))
+    site = Neighbourhood(inputs.join(row.leaves, dtype), inputs.join(row.radius, dtype))
     x, sigma = site.x[..., None, :], site.radius[..., None, :]
     moves = is_positive(settle(abs(x) + sigma, site, float32) - abs(x))
     if strict and not is_tracer(moves) and not moves.all():

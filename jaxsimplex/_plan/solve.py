@@ -7,7 +7,7 @@ import numpy as np
 from jaxsimplex._kernels.arrays import Array, epsilon, namespace, own_arithmetic
 from jaxsimplex._kernels.extrapolation import extrapolate
 from jaxsimplex._kernels.gradients import rounded_gradient
-from jaxsimplex._plan.problem import Answer, Request
+from jaxsimplex._plan.problem import Answer, JacobianRequest
 from jaxsimplex._plan.stencil import Stencil
 
 # An estimate that equals the typical error would fall short half of the time.
@@ -114,7 +114,7 @@ def solve(stencil: Stencil, order: int, values: Values, precision: float, noise:
 
 @own_arithmetic()
 def answer(
-    request: Request, results: list[Array], solution: Solution, evaluations: Array
+    request: JacobianRequest, results: list[Array], solution: Solution, evaluations: Array
 ) -> list[Array]:
     """Cut the matrices into the flat list that `request.answer_specs` describes."""
     blocks, errors = request.outputs.blocks(request.inputs, solution.jacobian), []

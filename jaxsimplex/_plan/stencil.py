@@ -10,8 +10,8 @@ from jaxsimplex._kernels.gradients import pivot
 from jaxsimplex._kernels.simplex import Corners, unit_corners
 from jaxsimplex._plan.ladder import Ladder, ladder
 from jaxsimplex._plan.options import Method
-from jaxsimplex._plan.problem import Vector
-from jaxsimplex._plan.radius import Site
+from jaxsimplex._plan.problem import VectorLayout
+from jaxsimplex._plan.radius import Neighbourhood
 
 
 class Stencil(NamedTuple):
@@ -44,7 +44,9 @@ def _units(method: Method, n: int, orientation: int) -> Corners:
     return unit_corners(n, orientation) if method.stencil == "regular" else Corners(0.0, 1.0, 0.0)
 
 
-def _fit(method: Method, site: Site, two_sided: Ladder, error: bool) -> tuple[Array, Array, Ladder]:
+def _fit(
+    method: Method, site: Neighbourhood, two_sided: Ladder, error: bool
+) -> tuple[Array, Array, Ladder]:
     """Return radius, unit corners and ladder of a stencil that stays inside the bounds.
 
     Where the centred stencil does not fit, put its last vertex at x. With orientation -1 the
@@ -79,7 +81,7 @@ def _fit(method: Method, site: Site, two_sided: Ladder, error: bool) -> tuple[Ar
     return radius, units, Ladder(*(xp.where(cramped[..., None, :], *pair) for pair in pairs))
 
 
-def settle(points: Array, site: Site, float32: Array | None) -> Array:
+def settle(points: Array, site: Neighbourhood, float32: Array | None) -> Array:
     """Round and clip points `(..., k, n)` to those that the function will get."""
     xp = namespace(points, *site)
     if float32 is not None:
@@ -89,14 +91,16 @@ def settle(points: Array, site: Site, float32: Array | None) -> Array:
     return xp.clip(points, site.lower[..., None, :], site.upper[..., None, :])
 
 
-def float32_entries(inputs: Vector, dtype: np.dtype) -> Array | None:
+def float32_entries(inputs: VectorLayout, dtype: np.dtype) -> Array | None:
     """Mark the entries of a vector of `dtype` that reach a traced function as float32."""
     narrow = [spec.dtype != dtype for spec in inputs.specs]
     return inputs.per_entry(narrow) if any(narrow) else None
 
 
 @own_arithmetic()
-def build_stencil(method: Method, site: Site, error: bool, float32: Array | None = None) -> Stencil:
+def build_stencil(
+    method: Method, site: Neighbourhood, error: bool, float32: Array | None = None
+) -> Stencil:
     """Lay out `order` simplices about `site.x`, and one more for an error estimate."""
     rungs = ladder(method.order, method.ratio, error, site.x.dtype)
     radius, free = site.radius, None
@@ -128,7 +132,9 @@ def stuck_entries(stencil: Stencil) -> Array:
     return stuck.any(-2)
 
 
-def check_moves(inputs: Vector, site: Site, stencil: Stencil, float32: Array | None) -> None:
+def check_moves(
+    inputs: VectorLayout, site: Neighbourhood, stencil: Stencil, float32: Array | None
+) -> None:
     """Raise if the NumPy stencil of a single row fails to move a coordinate."""
     stuck = stuck_entries(stencil)
     if not stuck.any():

@@ -11,13 +11,13 @@ import numpy as np
 
 from jaxsimplex._kernels import checks
 from jaxsimplex._kernels.arrays import Array, PyTree, is_float, is_tracer
-from jaxsimplex._plan.problem import Spec
+from jaxsimplex._plan.problem import ArraySpec
 
 Argnums: TypeAlias = int | tuple[int, ...]
 
 
 @dataclasses.dataclass(frozen=True)
-class Layer:
+class OptionLayer:
     """Checked options, with the `argnums` whose coordinates they refer to."""
 
     argnums: Argnums | None
@@ -50,13 +50,13 @@ def is_float_leaf(leaf: Any) -> bool:
     return is_numeric(leaf) and is_float(getattr(leaf, "dtype", type(leaf)))
 
 
-def spec_of(leaf: Any, name: str) -> Spec:
+def spec_of(leaf: Any, name: str) -> ArraySpec:
     """Describe a numeric leaf as JAX sees it."""
     dtype = jax.dtypes.canonicalize_dtype(
         getattr(leaf, "dtype", type(leaf)) if not isinstance(leaf, float) else np.float64,
         allow_extended_dtype=True,
     )
-    return Spec(np.shape(leaf), dtype, name)  # type: ignore[arg-type]
+    return ArraySpec(np.shape(leaf), dtype, name)  # type: ignore[arg-type]
 
 
 def _parameter_names(fun: Callable[..., Any], count: int) -> list[str]:
@@ -173,7 +173,7 @@ def per_coordinate(name: str, option: PyTree, selection: Selection) -> list[Any]
     return [option] * len(selection.indices)
 
 
-def fit_to_leaf(name: str, option: Any, spec: Spec) -> Array | None:
+def fit_to_leaf(name: str, option: Any, spec: ArraySpec) -> Array | None:
     """Return a leaf's part of an option as floats, with as many axes as the leaf."""
     if option is None:
         return None

@@ -7,21 +7,21 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsimplex._evaluate.program import Program
 from jaxsimplex._kernels.arrays import Array, is_traced, is_tracer
 from jaxsimplex._plan.options import Method, method_from
-from jaxsimplex._plan.problem import Row, Spec
+from jaxsimplex._plan.problem import ArraySpec, CallArrays
+from jaxsimplex._plan.program import Program
 from jaxsimplex._transforms.arguments import (
     Arguments,
-    Layer,
+    OptionLayer,
     Selection,
     fit_to_leaf,
     is_float_leaf,
     per_coordinate,
     spread,
 )
-from jaxsimplex._transforms.box import Box, load_box
-from jaxsimplex._transforms.loaded import Loaded, Output
+from jaxsimplex._transforms.box import BoxSettings, load_box
+from jaxsimplex._transforms.loaded import FlatFunction, OutputTree
 from jaxsimplex._transforms.tracing import load_traceable
 
 _CLOSED_OVER = (
@@ -31,7 +31,7 @@ _CLOSED_OVER = (
 
 
 @dataclasses.dataclass(frozen=True)
-class Rules:
+class DerivativeRules:
     """How a program may be differentiated.
 
     Attributes:
@@ -47,7 +47,7 @@ class Rules:
 
 
 @dataclasses.dataclass(frozen=True)
-class Bound:
+class FlatCall:
     """One call, ready to run.
 
     Attributes:
@@ -57,15 +57,15 @@ class Bound:
     """
 
     program: Program
-    row: Row
-    rules: Rules
+    row: CallArrays
+    rules: DerivativeRules
     chosen: tuple[int, ...]
     chosen_structure: Any
-    output: Output
+    output: OutputTree
     primary: Any
 
 
-def _primary(output: Output, has_aux: bool) -> Any:
+def _primary(output: OutputTree, has_aux: bool) -> Any:
     if not has_aux:
         return output.structure
     node, children = output.structure.node_data(), output.structure.children()
@@ -77,7 +77,7 @@ def _primary(output: Output, has_aux: bool) -> Any:
     return children[0]
 
 
-def _check_bound_order(lower: Array, upper: Array, spec: Spec) -> None:
+def _check_bound_order(lower: Array, upper: Array, spec: ArraySpec) -> None:
     if not is_traced((lower, upper)) and np.any(lower > upper):
         raise ValueError(
             f"bounds has a lower bound above the upper one for {spec.name}. "
@@ -85,7 +85,9 @@ def _check_bound_order(lower: Array, upper: Array, spec: Spec) -> None:
         )
 
 
-def _tune(loaded: Loaded, arguments: Arguments, layers: Sequence[Layer], radius_name: str) -> Row:
+def _tune(
+    loaded: FlatFunction, arguments: Arguments, layers: Sequence[OptionLayer], radius_name: str
+) -> CallArrays:
     """Spread each layer's per-coordinate options over the operands."""
     specs = loaded.program.leaves
     columns: dict[str, list[Array | None]] = {
@@ -110,10 +112,10 @@ def _tune(loaded: Loaded, arguments: Arguments, layers: Sequence[Layer], radius_
             lower[slot] = -open_side if lower[slot] is None else lower[slot]
             upper[slot] = open_side if upper[slot] is None else upper[slot]
             _check_bound_order(lower[slot], upper[slot], spec)
-    return Row(loaded.operands, *(tuple(column) for column in columns.values()))
+    return CallArrays(loaded.operands, *(tuple(column) for column in columns.values()))
 
 
-def _noise(option: Any, loaded: Loaded, primary: Any) -> tuple[Array | None, ...]:
+def _noise(option: Any, loaded: FlatFunction, primary: Any) -> tuple[Array | None, ...]:
     """Spread `noise` over the float results. Those of `aux` come last, and get none."""
     parts = spread("noise", option, primary, "the output")
     parts = [part for part, flag in zip(parts, loaded.output.is_array, strict=False) if flag]
@@ -123,7 +125,9 @@ def _noise(option: Any, loaded: Loaded, primary: Any) -> tuple[Array | None, ...
     )
 
 
-def _refusals(loaded: Loaded, arguments: Arguments, limits: Sequence[Layer]) -> dict[int, str]:
+def _refusals(
+    loaded: FlatFunction, arguments: Arguments, limits: Sequence[OptionLayer]
+) -> dict[int, str]:
     closed_over = set(range(len(loaded.operands))) - set(loaded.slots.values())
     refusals = dict.fromkeys(closed_over, _CLOSED_OVER)
     for layer in limits:
@@ -145,15 +149,15 @@ def _float_leaves(arguments: Arguments, selection: Selection) -> list[int]:
 
 
 def bind(
-    fun: Callable[..., Any] | Box,
-    layer: Layer,
+    fun: Callable[..., Any] | BoxSettings,
+    layer: OptionLayer,
     args: tuple[Any, ...],
     kwargs: dict[str, Any],
     *,
     wraps: bool,
     has_aux: bool = False,
     radius_name: str = "radius",
-) -> Bound:
+) -> FlatCall:
     """Flatten one call.
 
     Args:
@@ -165,17 +169,19 @@ def bind(
         has_aux: Whether `fun` returns a pair, of which only the first is differenced.
         radius_name: What messages call the radius.
     """
-    inherited = fun.layers if isinstance(fun, Box) else ()
+    inherited = fun.layers if isinstance(fun, BoxSettings) else ()
     layers = (*inherited, layer)
     options = {name: value for each in layers for name, value in each.options.items()}
     method = method_from(options)
-    arguments = Arguments.of(fun.simulator.fun if isinstance(fun, Box) else fun, args, kwargs)
+    arguments = Arguments.of(
+        fun.simulator.fun if isinstance(fun, BoxSettings) else fun, args, kwargs
+    )
     selection = arguments.select(layer.argnums)
     if not wraps:
         arguments.check_differentiable(selection, layer.argnums)
     floats = _float_leaves(arguments, selection)
 
-    if isinstance(fun, Box):
+    if isinstance(fun, BoxSettings):
         loaded = load_box(fun, arguments, method.chunk_size)
     else:
         traced = [i for i, leaf in enumerate(arguments.leaves) if is_tracer(leaf)]
@@ -191,5 +197,5 @@ def bind(
     named = [arguments.select(each.argnums) for each in layers]
     certain = {i for each in named if each.structure is not None for i in each.indices}
     checked = frozenset(slot for leaf, slot in loaded.slots.items() if leaf in certain)
-    rules = Rules(method, refusals, checked, frozenset(chosen))
-    return Bound(loaded.program, row, rules, chosen, selection.structure, loaded.output, primary)
+    rules = DerivativeRules(method, refusals, checked, frozenset(chosen))
+    return FlatCall(loaded.program, row, rules, chosen, selection.structure, loaded.output, primary)

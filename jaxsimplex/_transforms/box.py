@@ -8,23 +8,23 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsimplex._evaluate.callback import HostProgram, Keyed, fingerprint
-from jaxsimplex._evaluate.runner import Simulator
-from jaxsimplex._evaluate.worker import CLOSED_OVER
-from jaxsimplex._plan.problem import Spec
-from jaxsimplex._transforms.arguments import Arguments, Layer, is_numeric, spec_of
+from jaxsimplex._host.program import HostProgram, Keyed, fingerprint
+from jaxsimplex._host.runner import Simulator
+from jaxsimplex._host.worker import CLOSED_OVER
+from jaxsimplex._plan.problem import ArraySpec
+from jaxsimplex._transforms.arguments import Arguments, OptionLayer, is_numeric, spec_of
 from jaxsimplex._transforms.closures import holds_tracer
-from jaxsimplex._transforms.loaded import Loaded, Output
+from jaxsimplex._transforms.loaded import FlatFunction, OutputTree
 from jaxsimplex._transforms.result_shape import check_result_shape, declared_result
 
 
 @dataclasses.dataclass(eq=False)
-class Box:
+class BoxSettings:
     """What a transform needs to know of a black box. Later layers lie over earlier ones."""
 
     simulator: Simulator
     result_shape: Any
-    layers: tuple[Layer, ...]
+    layers: tuple[OptionLayer, ...]
 
 
 def _is_operand(leaf: object) -> bool:
@@ -43,7 +43,7 @@ def _positional(arrays: Sequence[Any]) -> Any:
     return arrays, {}
 
 
-def load_box(box: Box, arguments: Arguments, chunk_size: int | None) -> Loaded:
+def load_box(box: BoxSettings, arguments: Arguments, chunk_size: int | None) -> FlatFunction:
     """Prepare one call of a black box."""
     variable = [i for i, leaf in enumerate(arguments.leaves) if _is_operand(leaf)]
     static = [None if _is_operand(leaf) else leaf for leaf in arguments.leaves]
@@ -66,12 +66,12 @@ def load_box(box: Box, arguments: Arguments, chunk_size: int | None) -> Loaded:
         result_shape = result_shape(*args, **kwargs)
         check_result_shape(result_shape)
     declared = declared_result(result_shape, operands)
-    output = Output.of(declared, lambda leaf: True)
+    output = OutputTree.of(declared, lambda leaf: True)
     results = tuple(
-        Spec(tuple(leaf.shape), np.dtype(jax.dtypes.canonicalize_dtype(leaf.dtype)), name)
+        ArraySpec(tuple(leaf.shape), np.dtype(jax.dtypes.canonicalize_dtype(leaf.dtype)), name)
         for leaf, name in zip(jax.tree.leaves(declared), output.names, strict=True)
     )
     only_arrays = structure == jax.tree.structure(((0,) * len(operands), {}))
     keyed = Keyed((structure, fingerprint(static)), _positional if only_arrays else build)
     program = HostProgram(box.simulator, keyed, specs, output.structure, results, chunk_size)
-    return Loaded(program, operands, {leaf: k for k, leaf in enumerate(variable)}, output)
+    return FlatFunction(program, operands, {leaf: k for k, leaf in enumerate(variable)}, output)

@@ -7,15 +7,15 @@ from typing import Any, Unpack
 import jax
 import numpy as np
 
-from jaxsimplex._evaluate.calibration import Calibrator
-from jaxsimplex._evaluate.sampler import FLOAT64
+from jaxsimplex._adapt.calibration import Calibrator
+from jaxsimplex._adapt.sampler import FLOAT64
 from jaxsimplex._kernels.arrays import PyTree, is_traced
 from jaxsimplex._plan.bounds import confine
 from jaxsimplex._plan.options import Options
-from jaxsimplex._plan.problem import Request, Vector
+from jaxsimplex._plan.problem import JacobianRequest, VectorLayout
 from jaxsimplex._transforms.arguments import check_argnums
 from jaxsimplex._transforms.binding import bind
-from jaxsimplex._transforms.box import Box
+from jaxsimplex._transforms.box import BoxSettings
 from jaxsimplex._transforms.wrappers import prepare
 
 
@@ -77,32 +77,32 @@ def calibrate(
     target, layer = prepare(fun, check_argnums(argnums), options)
     # Concrete arguments stay concrete, even if the caller is being traced.
     with jax.core.eval_context():
-        bound = None if is_traced((args, options)) else bind(target, layer, args, {}, wraps=False)
-        if bound is None or is_traced(bound.row):
+        call = None if is_traced((args, options)) else bind(target, layer, args, {}, wraps=False)
+        if call is None or is_traced(call.row):
             raise TypeError(
                 "calibrate got a traced value, but it decides step by step on concrete ones. "
                 "Call it once outside jit, vmap and grad, and pass its options in."
             )
-        program, rules = bound.program, bound.rules
-        inputs = Vector.of(program.leaves, bound.chosen)
-        outputs = Vector.of_floats(program.results)
+        program, rules = call.program, call.rules
+        inputs = VectorLayout.of(program.leaves, call.chosen)
+        outputs = VectorLayout.of_floats(program.results)
         if not outputs.size:
             raise TypeError("fun returns no real float to measure. Cast its result to float.")
-        layers = (*target.layers, layer) if isinstance(target, Box) else (layer,)
+        layers = (*target.layers, layer) if isinstance(target, BoxSettings) else (layer,)
         stencil_is_given = any("stencil" in each.options for each in layers)
         float32 = program.float32(inputs)
-        received = FLOAT64 if isinstance(target, Box) else None
-        row, _ = confine(bound.row, program.leaves, rules.checked, received, strict=True)
+        received = FLOAT64 if isinstance(target, BoxSettings) else None
+        row, _ = confine(call.row, program.leaves, rules.checked, received, strict=True)
         with program.probing(row) as (row, evaluate):
-            request = Request(rules.method, program.results, inputs, outputs)
+            request = JacobianRequest(rules.method, program.results, inputs, outputs)
             calibrator = Calibrator(evaluate, request, row, float32)
             found = calibrator.measure(rules.method.stencil if stencil_is_given else None)
 
-    radius = jax.tree.unflatten(bound.chosen_structure, _plain(inputs.split(found.radius)))
+    radius = jax.tree.unflatten(call.chosen_structure, _plain(inputs.split(found.radius)))
     levels = dict(zip(outputs.indices, _plain(outputs.split(found.noise)), strict=True))
     supply = (levels.get(i) for i in range(len(program.results)))
     noise = jax.tree.unflatten(
-        bound.primary, [next(supply) if a else None for a in bound.output.is_array]
+        call.primary, [next(supply) if a else None for a in call.output.is_array]
     )
     message = " ".join(found.troubles) or (
         f"Settled on the {found.stencil} stencil, with noise up to {found.noise.max():.1e} and "

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 
 from jaxsimplex._kernels.arrays import PyTree
 from jaxsimplex._plan.options import Options
-from jaxsimplex._plan.problem import Answer, Request, Vector
+from jaxsimplex._plan.problem import Answer, JacobianRequest, VectorLayout
 from jaxsimplex._transforms.arguments import check_argnums
-from jaxsimplex._transforms.binding import Bound, bind
+from jaxsimplex._transforms.binding import FlatCall, bind
 from jaxsimplex._transforms.jvp import run_differentiably
 from jaxsimplex._transforms.wrappers import prepare
 
@@ -48,15 +48,15 @@ class _Derivative(NamedTuple):
     evaluations: jax.Array
 
 
-def _differenced_outputs(bound: Bound, scalar: bool) -> Vector:
-    count, results = bound.primary.num_leaves, bound.program.results
-    if not count or not all(bound.output.is_array[:count]):
+def _differenced_outputs(call: FlatCall, scalar: bool) -> VectorLayout:
+    count, results = call.primary.num_leaves, call.program.results
+    if not count or not all(call.output.is_array[:count]):
         raise TypeError(
-            f"fun returns {bound.primary}, which is not all numbers. Return real values, and "
+            f"fun returns {call.primary}, which is not all numbers. Return real values, and "
             "anything else as aux with has_aux=True."
         )
-    if scalar and (bound.primary.node_data() is not None or results[0].shape != ()):
-        found = bound.primary if bound.primary.node_data() else f"shape {results[0].shape}"
+    if scalar and (call.primary.node_data() is not None or results[0].shape != ()):
+        found = call.primary if call.primary.node_data() else f"shape {results[0].shape}"
         raise TypeError(
             f"fun returns {found}, but a gradient needs a scalar. Sum it, use jacobian, or pass "
             "has_aux=True if it is a pair (value, aux)."
@@ -67,7 +67,7 @@ def _differenced_outputs(bound: Bound, scalar: bool) -> Vector:
                 f"fun returns {spec.dtype} as {spec.name}, but only real floats can be "
                 "differenced. Cast it to float, or return it as aux with has_aux=True."
             )
-    outputs = Vector.of(results, range(count))
+    outputs = VectorLayout.of(results, range(count))
     if not outputs.size:
         raise ValueError("fun returns an empty result, which has no derivative. Return a value.")
     return outputs
@@ -88,20 +88,22 @@ def _transform(
 
     @functools.wraps(fun, assigned=("__module__", "__name__", "__qualname__"), updated=())
     def derivative(*args: Any, **kwargs: Any) -> Any:
-        bound = bind(target, layer, args, kwargs, wraps=False, has_aux=has_aux)
-        program, rules = bound.program, bound.rules
-        inputs = Vector.of(program.leaves, bound.chosen)
-        outputs = _differenced_outputs(bound, scalar)
-        wants_value = value or has_aux or bound.row.noisy
-        request = Request(rules.method, program.results, inputs, outputs, wants_value, error)
-        flat = run_differentiably(program.derived(request), rules, bound.row, depth=1)
+        call = bind(target, layer, args, kwargs, wraps=False, has_aux=has_aux)
+        program, rules = call.program, call.rules
+        inputs = VectorLayout.of(program.leaves, call.chosen)
+        outputs = _differenced_outputs(call, scalar)
+        wants_value = value or has_aux or call.row.noisy
+        request = JacobianRequest(
+            rules.method, program.results, inputs, outputs, wants_value, error
+        )
+        flat = run_differentiably(program.derived(request), rules, call.row, depth=1)
         answer = Answer.from_flat(request, flat)
 
         def nest(blocks: list[jax.Array]) -> PyTree:
-            nested = bound.primary.compose(bound.chosen_structure)
+            nested = call.primary.compose(call.chosen_structure)
             return jax.tree.unflatten(nested, blocks) if blocks else None
 
-        result = bound.output.rebuild(answer.values) if wants_value else None
+        result = call.output.rebuild(answer.values) if wants_value else None
         primal, aux = result if has_aux and result else (result, None)
         blocks = nest(answer.jacobian), nest(answer.error)
         return present(_Derivative(primal, aux, *blocks, answer.evaluations))

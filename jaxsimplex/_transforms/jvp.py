@@ -14,27 +14,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jaxsimplex._evaluate.program import Program
 from jaxsimplex._kernels.arrays import Array, is_tracer, own_arithmetic, partition
 from jaxsimplex._kernels.gradients import contract
-from jaxsimplex._plan.problem import Answer, Request, Row, Spec, Vector
-from jaxsimplex._transforms.binding import Rules
+from jaxsimplex._plan.problem import Answer, ArraySpec, CallArrays, JacobianRequest, VectorLayout
+from jaxsimplex._plan.program import Program
+from jaxsimplex._transforms.binding import DerivativeRules
 
-Linearize = Callable[[Row, Row, Vector], tuple[list[Array], Vector, list[Array]]]
+Linearize = Callable[
+    [CallArrays, CallArrays, VectorLayout], tuple[list[Array], VectorLayout, list[Array]]
+]
 """Maps a row, its tangents and the outputs to the results, the inputs and the Jacobian blocks."""
 
 
-def _differenced(results: Sequence[Spec]) -> Vector:
+def _differenced(results: Sequence[ArraySpec]) -> VectorLayout:
     for spec in results:
         if jnp.issubdtype(spec.dtype, jnp.complexfloating):
             raise TypeError(
                 f"fun returns {spec.dtype} as {spec.name}, but only real values can be "
                 "differenced. Return its real and imaginary parts apart."
             )
-    return Vector.of_floats(results)
+    return VectorLayout.of_floats(results)
 
 
-def moving_leaves(specs: Sequence[Spec], tangents: Row, refusals: dict[int, str]) -> list[int]:
+def moving_leaves(
+    specs: Sequence[ArraySpec], tangents: CallArrays, refusals: dict[int, str]
+) -> list[int]:
     """Return the leaves that are being differentiated, if all of them may be."""
     moving = [i for i, t in enumerate(tangents.leaves) if t is not None and specs[i].size]
     for i in moving:
@@ -50,7 +54,11 @@ def moving_leaves(specs: Sequence[Spec], tangents: Row, refusals: dict[int, str]
 
 @own_arithmetic()
 def _push_forward(
-    results: list[Array], outputs: Vector, inputs: Vector, blocks: list[Array], tangents: Row
+    results: list[Array],
+    outputs: VectorLayout,
+    inputs: VectorLayout,
+    blocks: list[Array],
+    tangents: CallArrays,
 ) -> list[Array]:
     pushed = [
         jnp.zeros_like(r) if jnp.issubdtype(r.dtype, jnp.inexact) else np.zeros(r.shape, jax.float0)
@@ -66,7 +74,10 @@ def _push_forward(
 
 
 def with_rule(
-    run: Callable[[Row], list[Array]], linearize: Linearize, results: Sequence[Spec], row: Row
+    run: Callable[[CallArrays], list[Array]],
+    linearize: Linearize,
+    results: Sequence[ArraySpec],
+    row: CallArrays,
 ) -> list[Array]:
     """Return `run(row)`, with the derivative that `linearize` gives."""
     tracers, merge = partition(row)
@@ -89,14 +100,18 @@ def with_rule(
     return call(*tracers)
 
 
-def run_differentiably(program: Program, rules: Rules, row: Row, depth: int = 0) -> list[Array]:
+def run_differentiably(
+    program: Program, rules: DerivativeRules, row: CallArrays, depth: int = 0
+) -> list[Array]:
     """Run a program that has been through `depth` derivatives, so that JAX can take another."""
 
     def linearize(
-        row: Row, tangents: Row, outputs: Vector
-    ) -> tuple[list[Array], Vector, list[Array]]:
+        row: CallArrays, tangents: CallArrays, outputs: VectorLayout
+    ) -> tuple[list[Array], VectorLayout, list[Array]]:
         # The tangents of the options are left out: a derivative does not depend on its radius.
-        inputs = Vector.of(program.leaves, moving_leaves(program.leaves, tangents, rules.refusals))
+        inputs = VectorLayout.of(
+            program.leaves, moving_leaves(program.leaves, tangents, rules.refusals)
+        )
         known = rules
         if inputs.indices:
             checked = rules.checked.union(inputs.indices)
@@ -104,8 +119,10 @@ def run_differentiably(program: Program, rules: Rules, row: Row, depth: int = 0)
         # Value and Jacobian are apart, so that under jax.checkpoint each runs once.
         values = run_differentiably(program, known, row, depth)
         if not inputs.indices or not outputs.indices:
-            return values, Vector((), ()), []
-        request = Request(rules.method, program.results, inputs, outputs, row.noisy, depth=depth)
+            return values, VectorLayout((), ()), []
+        request = JacobianRequest(
+            rules.method, program.results, inputs, outputs, row.noisy, depth=depth
+        )
         flat = run_differentiably(program.derived(request), known, row, depth + 1)
         return values, inputs, Answer.from_flat(request, flat).jacobian
 

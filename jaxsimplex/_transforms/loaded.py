@@ -6,12 +6,12 @@ from typing import Any
 
 import jax
 
-from jaxsimplex._evaluate.program import Program
 from jaxsimplex._kernels.arrays import Array, PyTree, partition
+from jaxsimplex._plan.program import Program
 
 
 @dataclasses.dataclass(frozen=True)
-class Output:
+class OutputTree:
     """The pytree that a function returns, less its arrays.
 
     Attributes:
@@ -26,7 +26,7 @@ class Output:
     rebuild: Callable[[Sequence[Any]], PyTree]
 
     @classmethod
-    def of(cls, result: PyTree, is_array: Callable[[Any], bool]) -> "Output":
+    def of(cls, result: PyTree, is_array: Callable[[Any], bool]) -> "OutputTree":
         pairs, structure = jax.tree.flatten_with_path(result)
         names = [f"result{jax.tree_util.keystr(path)}" for path, leaf in pairs if is_array(leaf)]
         flags = [is_array(leaf) for _, leaf in pairs]
@@ -34,10 +34,10 @@ class Output:
 
 
 @dataclasses.dataclass(frozen=True)
-class Loaded:
+class FlatFunction:
     """A program and its operands. `slots` maps a leaf of the arguments to its operand."""
 
     program: Program
     operands: tuple[Array, ...]
     slots: dict[int, int]
-    output: Output
+    output: OutputTree

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsimplex._kernels import checks
 from jaxsimplex._kernels.arrays import Array, PyTree, is_float, own_arithmetic
-from jaxsimplex._plan.problem import Spec
+from jaxsimplex._plan.problem import ArraySpec
 
 
 def _is_shape(value: object) -> bool:
@@ -44,4 +44,4 @@ def declared_result(result_shape: Any, operands: Sequence[Array]) -> PyTree:
     # NumPy constants are float64 by habit, and should not widen a float32 model.
     floats = [operand for operand in floats if isinstance(operand, jax.Array)] or floats
     shape = () if result_shape is None else tuple(np.atleast_1d(result_shape).tolist())
-    return Spec(shape, jnp.result_type(*floats, float)).struct
+    return ArraySpec(shape, jnp.result_type(*floats, float)).struct

@@ -13,10 +13,10 @@ from jaxsimplex._kernels.arrays import Array, PyTree, own_arithmetic
 from jaxsimplex._kernels.gradients import gradient_from_arms
 from jaxsimplex._kernels.random import random_simplex
 from jaxsimplex._plan.options import check_numbers, is_positive
-from jaxsimplex._plan.problem import Row, Scatter, Vector
-from jaxsimplex._transforms.arguments import Layer, check_argnums
-from jaxsimplex._transforms.binding import Bound, bind
-from jaxsimplex._transforms.box import Box
+from jaxsimplex._plan.problem import CallArrays, SmoothingRequest, VectorLayout
+from jaxsimplex._transforms.arguments import OptionLayer, check_argnums
+from jaxsimplex._transforms.binding import FlatCall, bind
+from jaxsimplex._transforms.box import BoxSettings
 from jaxsimplex._transforms.jvp import moving_leaves, with_rule
 from jaxsimplex._transforms.wrappers import Smoothed, prepare
 
@@ -38,7 +38,7 @@ def _check_key(key: Any) -> jax.Array:
     )
 
 
-def _check_inputs(bound: Bound, inputs: Vector, samples: int) -> None:
+def _check_inputs(call: FlatCall, inputs: VectorLayout, samples: int) -> None:
     n = inputs.size
     if not n:
         raise TypeError("argnums names no float entries to smooth over. Cast integers to float.")
@@ -49,54 +49,54 @@ def _check_inputs(bound: Bound, inputs: Vector, samples: int) -> None:
             "Smooth over fewer numbers, or average over keys."
         )
     for i in inputs.indices:
-        if bound.row.radius[i] is None:
-            raise ValueError(f"sigma is None for {bound.program.leaves[i].name}. Give it a width.")
+        if call.row.radius[i] is None:
+            raise ValueError(f"sigma is None for {call.program.leaves[i].name}. Give it a width.")
 
 
-def _refuse_derivative(row: Row, tangents: Row, outputs: Vector) -> Any:
+def _refuse_derivative(row: CallArrays, tangents: CallArrays, outputs: VectorLayout) -> Any:
     raise NotImplementedError(
         "smooth estimates first derivatives only, and a second one is asked for. "
         "Apply jax.lax.stop_gradient to the first."
     )
 
 
-def _smoothed(bound: Bound, key: jax.Array, samples: int) -> list[Array]:
-    program, rules, checked = bound.program, bound.rules, frozenset[int]()
-    inputs = Vector.of(program.leaves, bound.chosen)
-    _check_inputs(bound, inputs, samples)
+def _smoothed(call: FlatCall, key: jax.Array, samples: int) -> list[Array]:
+    program, rules, checked = call.program, call.rules, frozenset[int]()
+    inputs = VectorLayout.of(program.leaves, call.chosen)
+    _check_inputs(call, inputs, samples)
 
     @own_arithmetic()
-    def jacobian(row: Row, outputs: Vector) -> list[Array]:
+    def jacobian(row: CallArrays, outputs: VectorLayout) -> list[Array]:
         draw = functools.partial(random_simplex, n=inputs.size, dtype=inputs.dtype)
         arms, radii = jax.vmap(draw)(jax.random.split(row.offsets, samples))  # type: ignore[arg-type]
         offsets = (radii[:, None, None] * arms).reshape(-1, inputs.size)
-        scattered = program.scattered(Scatter(inputs, outputs, samples))
+        scattered = program.scattered(SmoothingRequest(inputs, outputs, samples))
         [differences] = scattered.run(row._replace(offsets=offsets), checked)
         mean = jax.vmap(gradient_from_arms)(arms, differences, radii).mean(0)
         mean = mean / inputs.join(row.radius, inputs.dtype)
         return outputs.blocks(inputs, jnp.where(jnp.isfinite(mean), mean, np.nan))
 
-    def value(row: Row) -> list[Array]:
-        def run(row: Row) -> list[Array]:
+    def value(row: CallArrays) -> list[Array]:
+        def run(row: CallArrays) -> list[Array]:
             return program.run(row._replace(offsets=None), checked)
 
         return with_rule(run, linearize, program.results, row)
 
     def linearize(
-        row: Row, tangents: Row, outputs: Vector
-    ) -> tuple[list[Array], Vector, list[Array]]:
+        row: CallArrays, tangents: CallArrays, outputs: VectorLayout
+    ) -> tuple[list[Array], VectorLayout, list[Array]]:
         if any(tangent is not None for tangent in tangents.radius):
             raise ValueError(
                 "A derivative by sigma is asked for, but smooth gives only those by argnums. "
                 "Apply jax.lax.stop_gradient to sigma."
             )
         if not moving_leaves(program.leaves, tangents, rules.refusals) or not outputs.indices:
-            return value(row), Vector((), ()), []
+            return value(row), VectorLayout((), ()), []
         run = functools.partial(jacobian, outputs=outputs)
         return value(row), inputs, with_rule(run, _refuse_derivative, (), row)
 
     # The key rides in the place of the offsets that will be drawn from it.
-    return value(bound.row._replace(offsets=key, noise=()))
+    return value(call.row._replace(offsets=key, noise=()))
 
 
 def smooth(
@@ -131,18 +131,18 @@ def smooth(
         raise TypeError("sigma is None, but the smoothing needs a width. Pass a positive number.")
     check_numbers("sigma", sigma, is_positive, "a positive, finite sigma")
     count = checks.check_count("samples", samples)
-    if isinstance(target, Box):
+    if isinstance(target, BoxSettings):
         bounds = [each.options["bounds"] for each in target.layers if "bounds" in each.options]
         if bounds and bounds[-1] is not None:
             raise ValueError(
                 "fun is a black box with bounds, but a Gaussian has none. Drop bounds, and clip "
                 "or transform the arguments inside the function."
             )
-    layer = Layer(layer.argnums, {"radius": sigma, "bounds": None})
+    layer = OptionLayer(layer.argnums, {"radius": sigma, "bounds": None})
 
     def smoothed(key: jax.Array, /, *args: Any, **kwargs: Any) -> Any:
         key = _check_key(key)
-        bound = bind(target, layer, args, kwargs, wraps=True, radius_name="sigma")
-        return bound.output.rebuild(_smoothed(bound, key, count))
+        call = bind(target, layer, args, kwargs, wraps=True, radius_name="sigma")
+        return call.output.rebuild(_smoothed(call, key, count))
 
     return Smoothed(smoothed)

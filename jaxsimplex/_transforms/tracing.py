@@ -7,11 +7,11 @@ from typing import Any
 
 import jax
 
-from jaxsimplex._evaluate.device import DeviceProgram
+from jaxsimplex._device.program import DeviceProgram
 from jaxsimplex._kernels.arrays import PyTree, is_traced
-from jaxsimplex._plan.problem import Spec
+from jaxsimplex._plan.problem import ArraySpec
 from jaxsimplex._transforms.arguments import Arguments, is_numeric, spec_of
-from jaxsimplex._transforms.loaded import Loaded, Output
+from jaxsimplex._transforms.loaded import FlatFunction, OutputTree
 
 _ADVICE = (
     "If it uses NumPy, SciPy or Python control flow on its arguments, wrap it with "
@@ -32,9 +32,9 @@ def _is_tracing_fault(error: BaseException | None) -> bool:
 
 def load_traceable(
     fun: Callable[..., Any], arguments: Arguments, variable: Sequence[int], for_mesh: bool
-) -> Loaded:
+) -> FlatFunction:
     """Trace `fun` once, with the `variable` leaves abstract and the others as they are."""
-    outputs: list[Output] = []
+    outputs: list[OutputTree] = []
     # The program outlives the caller's trace, so flat_fun must not hold on to its tracers.
     structure = arguments.structure
     static = dict(enumerate(arguments.leaves)) | dict.fromkeys(variable)
@@ -43,7 +43,7 @@ def load_traceable(
         leaves = static | dict(zip(variable, values, strict=True))
         args, kwargs = jax.tree.unflatten(structure, leaves.values())
         result: PyTree = fun(*args, **kwargs)
-        outputs.append(Output.of(result, is_numeric))
+        outputs.append(OutputTree.of(result, is_numeric))
         return list(filter(is_numeric, jax.tree.leaves(result)))
 
     values = [arguments.leaves[i] for i in variable]
@@ -71,14 +71,15 @@ def load_traceable(
     # What fun closes over becomes an input: it may be batched, or be differentiated by mistake.
     constants = list(traced.consts)
     types: list[Any] = [constant.aval for constant in traced.jaxpr.constvars]
-    hidden = [Spec(t.shape, t.dtype, "a closed-over value") for t in types]
+    hidden = [ArraySpec(t.shape, t.dtype, "a closed-over value") for t in types]
     specs = hidden + [spec_of(arguments.leaves[i], arguments.names[i]) for i in variable]
     [output] = outputs
     results = [
-        Spec(a.shape, a.dtype, name) for a, name in zip(traced.out_avals, output.names, strict=True)
+        ArraySpec(a.shape, a.dtype, name)
+        for a, name in zip(traced.out_avals, output.names, strict=True)
     ]
     program = DeviceProgram.of(traced.jaxpr, tuple(specs), tuple(results))
     if not is_traced(constants):
         program = dataclasses.replace(program, eager=flat_fun)
     slots = {leaf: len(constants) + k for k, leaf in enumerate(variable)}
-    return Loaded(program, (*constants, *values), slots, output)
+    return FlatFunction(program, (*constants, *values), slots, output)

@@ -7,24 +7,26 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, Literal, Unpack
 
-from jaxsimplex._evaluate.runner import Simulator
+from jaxsimplex._host.runner import Simulator
 from jaxsimplex._plan.options import Options, check_options
-from jaxsimplex._transforms.arguments import Layer, check_argnums, check_callable
+from jaxsimplex._transforms.arguments import OptionLayer, check_argnums, check_callable
 from jaxsimplex._transforms.binding import bind
-from jaxsimplex._transforms.box import Box
+from jaxsimplex._transforms.box import BoxSettings
 from jaxsimplex._transforms.jvp import run_differentiably
 from jaxsimplex._transforms.result_shape import check_result_shape
 
 
-def _call(fun: Callable[..., Any] | Box, layer: Layer, /, *args: Any, **kwargs: Any) -> Any:
-    bound = bind(fun, layer, args, kwargs, wraps=True)
-    return bound.output.rebuild(run_differentiably(bound.program, bound.rules, bound.row))
+def _call(
+    fun: Callable[..., Any] | BoxSettings, layer: OptionLayer, /, *args: Any, **kwargs: Any
+) -> Any:
+    call = bind(fun, layer, args, kwargs, wraps=True)
+    return call.output.rebuild(run_differentiably(call.program, call.rules, call.row))
 
 
 class BlackBox:
     """What `blackbox` returns. A class, since `functools.wraps` would copy a mere attribute."""
 
-    def __init__(self, box: Box) -> None:
+    def __init__(self, box: BoxSettings) -> None:
         functools.update_wrapper(self, box.simulator.fun, updated=())
         self._box = box
 
@@ -42,7 +44,7 @@ class Smoothed(functools.partial[Any]):
 
 def prepare(
     fun: Callable[..., Any], argnums: int | Sequence[int] | None, options: Mapping[str, Any]
-) -> tuple[Callable[..., Any] | Box, Layer]:
+) -> tuple[Callable[..., Any] | BoxSettings, OptionLayer]:
     """Check what every transform is given, and take the box out of a black box."""
     check_callable(fun)
     if isinstance(fun, Smoothed):
@@ -50,7 +52,7 @@ def prepare(
             "fun comes from smooth, which smooths the derivative but not the values that this "
             "transform would difference. Use jax.grad(fun, argnums=1) instead."
         )
-    layer = Layer(None if argnums is None else check_argnums(argnums), check_options(options))
+    layer = OptionLayer(None if argnums is None else check_argnums(argnums), check_options(options))
     if not isinstance(fun, BlackBox):
         return fun, layer
     _refuse_mesh(layer)
@@ -59,7 +61,7 @@ def prepare(
     return fun._box, layer
 
 
-def _refuse_mesh(layer: Layer) -> None:
+def _refuse_mesh(layer: OptionLayer) -> None:
     if layer.options.get("mesh") is not None:
         raise ValueError(
             "mesh splits vertices over devices, but a black box runs on the host. "
@@ -95,7 +97,7 @@ def differentiable(
         0.250
     """
     target, layer = prepare(fun, argnums, options)
-    if isinstance(target, Box):
+    if isinstance(target, BoxSettings):
         return BlackBox(dataclasses.replace(target, layers=(*target.layers, layer)))
 
     @functools.wraps(fun)
@@ -154,9 +156,9 @@ def blackbox(
             f"executor={executor!r} is not a concurrent.futures.Executor. Pass an instance, "
             "such as ThreadPoolExecutor() or, for Dask, client.get_executor(pure=False)."
         )
-    if not isinstance(target, Box):
+    if not isinstance(target, BoxSettings):
         simulator = Simulator(fun, vectorized, executor, on_error, progress)
-        return BlackBox(Box(simulator, result_shape, (layer,)))
+        return BlackBox(BoxSettings(simulator, result_shape, (layer,)))
     # A box of a box keeps whatever is left at its default here.
     inner = target.simulator
     simulator = Simulator(
@@ -167,4 +169,4 @@ def blackbox(
         progress or inner.progress,
     )
     declared = target.result_shape if result_shape is None else result_shape
-    return BlackBox(Box(simulator, declared, (*target.layers, layer)))
+    return BlackBox(BoxSettings(simulator, declared, (*target.layers, layer)))

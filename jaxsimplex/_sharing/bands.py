@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsimplex._evaluate.graph import Graph, Node, Step
 from jaxsimplex._kernels.arrays import Array
+from jaxsimplex._sharing.graph import Graph, Node, Step
 
 _ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil

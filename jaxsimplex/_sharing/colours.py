@@ -15,13 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsimplex._evaluate.bands import FIXED, MIXED, MOVES, Band, Reach, leaf_reach, trace_reach
-from jaxsimplex._evaluate.graph import Graph, Node, Step
-from jaxsimplex._evaluate.shortcuts import Pick, Shortcut, shortcut_through
-from jaxsimplex._evaluate.work import Operation, equation_operations, operation_on
 from jaxsimplex._kernels.arrays import Array
 from jaxsimplex._kernels.simplex import Corners, pick_vertex
-from jaxsimplex._plan.problem import Vector
+from jaxsimplex._plan.problem import VectorLayout
+from jaxsimplex._sharing.bands import FIXED, MIXED, MOVES, Band, Reach, leaf_reach, trace_reach
+from jaxsimplex._sharing.graph import Graph, Node, Step
+from jaxsimplex._sharing.shortcuts import Pick, Shortcut, shortcut_through
+from jaxsimplex._sharing.work import Operation, equation_operations, operation_on
 
 # Costs are rough and sharing takes longer to compile, so it must promise a clear gain.
 _WORTHWHILE = 0.65
@@ -164,7 +164,7 @@ def _is_sharded(node: Node) -> bool:
     return any(getattr(getattr(node.aval, "sharding", None), "spec", ()))
 
 
-def plan_sharing(jaxpr: Any, inputs: Vector) -> Sharing | None:
+def plan_sharing(jaxpr: Any, inputs: VectorLayout) -> Sharing | None:
     """Return the cheapest way to share work when `inputs` vary, or None if none is worth it."""
     graph, n = Graph(jaxpr), inputs.size
     # An effect must happen at every vertex, and an explicitly sharded axis cannot be sliced.

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import jax
 
-from jaxsimplex._evaluate.work import Operation
+from jaxsimplex._sharing.work import Operation
 
 # The size of the widest array of a tile. On a CPU, XLA splits an operation over the cores only if
 # it is large, but a few such arrays must fit the cache, and stay below the 32 MiB at which glibc

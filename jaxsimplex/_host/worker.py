@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from jaxsimplex._kernels.arrays import is_float
-from jaxsimplex._plan.problem import Spec
+from jaxsimplex._plan.problem import ArraySpec
 
 CLOSED_OVER = (
     "fun closes over a value that JAX is tracing, and a derivative by it would be lost. "
@@ -34,7 +34,7 @@ class Failure:
         return Failure, (self.summary, self.traceback)
 
 
-def _read_leaf(leaf: Any, spec: Spec, batch: tuple[int, ...]) -> np.ndarray:
+def _read_leaf(leaf: Any, spec: ArraySpec, batch: tuple[int, ...]) -> np.ndarray:
     try:
         array = np.array(leaf)  # Copy at once: fun may reuse its buffer.
         if array.dtype == object:
@@ -74,7 +74,7 @@ class Task:
 
     fun: Callable[..., Any]
     structure: Any
-    specs: tuple[Spec, ...]
+    specs: tuple[ArraySpec, ...]
 
     @functools.cached_property
     def _is_one_float(self) -> bool:

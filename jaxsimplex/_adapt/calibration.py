@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsimplex._evaluate.program import Evaluator
-from jaxsimplex._evaluate.sampler import FLOAT64, Sampler
+from jaxsimplex._adapt.noise import interpolate, noise_level
+from jaxsimplex._adapt.sampler import FLOAT64, Sampler
+from jaxsimplex._adapt.search import NODES, RadiusSearch
 from jaxsimplex._kernels.arrays import Array, epsilon
-from jaxsimplex._kernels.noise import interpolate, noise_level
 from jaxsimplex._kernels.simplex import Corners
 from jaxsimplex._plan.ladder import ladder
-from jaxsimplex._plan.problem import Request, Row
-from jaxsimplex._plan.radius import Site, locate
-from jaxsimplex._plan.search import NODES, RadiusSearch
+from jaxsimplex._plan.problem import CallArrays, JacobianRequest
+from jaxsimplex._plan.program import Evaluator
+from jaxsimplex._plan.radius import Neighbourhood, locate
 from jaxsimplex._plan.solve import Values, solve
 from jaxsimplex._plan.stencil import Stencil, build_stencil, check_moves, settle
 
@@ -55,7 +55,9 @@ class _Trial(NamedTuple):
 class Calibrator:
     """Measures the one confined row `row`, for the method of `request`."""
 
-    def __init__(self, evaluate: Evaluator, request: Request, row: Row, float32: Array) -> None:
+    def __init__(
+        self, evaluate: Evaluator, request: JacobianRequest, row: CallArrays, float32: Array
+    ) -> None:
         self._request, self._row, self._float32 = request, row, float32
         inputs, outputs = request.inputs, request.outputs
         results, precisions = evaluate(row, 1)
@@ -64,7 +66,7 @@ class Calibrator:
             self._precision = max(self._precision, epsilon(np.float32))
         self._centre = outputs.join(results, FLOAT64)[0]
         site = locate(request, row, FLOAT64, self._precision, results)
-        self._site = Site(*(None if vector is None else vector[0] for vector in site))
+        self._site = Neighbourhood(*(None if vector is None else vector[0] for vector in site))
         self._x = settle(self._site.x[None], self._site, float32)[0]
         self._site = self._site._replace(x=self._x)
         self._scale = inputs.join(row.scale, FLOAT64).reshape(-1)

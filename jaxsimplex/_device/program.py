@@ -12,11 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsimplex._evaluate.capacity import choose_capacity
-from jaxsimplex._evaluate.mesh import share_vertices
-from jaxsimplex._evaluate.program import Batch, Evaluator
-from jaxsimplex._evaluate.sharing import Sharing, plan_sharing
-from jaxsimplex._evaluate.tiles import (
+from jaxsimplex._device.capacity import choose_capacity
+from jaxsimplex._device.mesh import share_vertices
+from jaxsimplex._device.tiles import (
     Tiled,
     call_tiled,
     loop_over_tiles,
@@ -24,7 +22,6 @@ from jaxsimplex._evaluate.tiles import (
     padded_size,
     tile_size,
 )
-from jaxsimplex._evaluate.work import operations_at_point
 from jaxsimplex._kernels.arrays import (
     Array,
     concrete_to_numpy,
@@ -35,11 +32,20 @@ from jaxsimplex._kernels.arrays import (
 )
 from jaxsimplex._kernels.simplex import Corners, pick_vertex
 from jaxsimplex._plan.bounds import confine
-from jaxsimplex._plan.problem import Request, Row, Scatter, Spec, Vector
+from jaxsimplex._plan.problem import (
+    ArraySpec,
+    CallArrays,
+    JacobianRequest,
+    SmoothingRequest,
+    VectorLayout,
+)
+from jaxsimplex._plan.program import Evaluations, Evaluator
 from jaxsimplex._plan.radius import locate
 from jaxsimplex._plan.scatter import scatter_points
 from jaxsimplex._plan.solve import Values, answer, solve
 from jaxsimplex._plan.stencil import build_stencil, check_moves, float32_entries
+from jaxsimplex._sharing.colours import Sharing, plan_sharing
+from jaxsimplex._sharing.work import operations_at_point
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,9 +64,9 @@ class DeviceProgram:
     """
 
     jaxpr: Any
-    leaves: tuple[Spec, ...]
-    results: tuple[Spec, ...]
-    evaluate: Callable[[int, Row], list[Array]]
+    leaves: tuple[ArraySpec, ...]
+    results: tuple[ArraySpec, ...]
+    evaluate: Callable[[int, CallArrays], list[Array]]
     points: int = 1
     capacity: int = sys.maxsize
     precision: float = 0.0
@@ -68,16 +74,18 @@ class DeviceProgram:
     staged: bool = False
 
     @classmethod
-    def of(cls, jaxpr: Any, leaves: tuple[Spec, ...], results: tuple[Spec, ...]) -> "DeviceProgram":
+    def of(
+        cls, jaxpr: Any, leaves: tuple[ArraySpec, ...], results: tuple[ArraySpec, ...]
+    ) -> "DeviceProgram":
         constants = len(jaxpr.constvars)
 
-        def evaluate(capacity: int, row: Row) -> list[Array]:
+        def evaluate(capacity: int, row: CallArrays) -> list[Array]:
             return jax.core.eval_jaxpr(jaxpr, row.leaves[:constants], *row.leaves[constants:])
 
         return cls(jaxpr, leaves, results, evaluate)
 
-    def run(self, row: Row, checked: frozenset[int]) -> list[jax.Array]:
-        def confined(capacity: int, row: Row) -> list[Array]:
+    def run(self, row: CallArrays, checked: frozenset[int]) -> list[jax.Array]:
+        def confined(capacity: int, row: CallArrays) -> list[Array]:
             row, inside = confine(row, self.leaves, checked, None, strict=True)
             if self.eager is None or is_traced(row):
                 results = self.evaluate(capacity, row)
@@ -91,7 +99,7 @@ class DeviceProgram:
 
         return call_tiled(confined, self.points, self.capacity, row)
 
-    def derived(self, request: Request) -> "DeviceProgram":
+    def derived(self, request: JacobianRequest) -> "DeviceProgram":
         dtypes = [spec.dtype for spec in request.inputs.specs + request.outputs.specs]
         precision = max(self.precision, epsilon(*dtypes))
         method = request.method
@@ -109,20 +117,20 @@ class DeviceProgram:
             return planned(sharing)
         shared, whole = planned(sharing), planned(None)
 
-        def evaluate(capacity: int, row: Row) -> list[Array]:
+        def evaluate(capacity: int, row: CallArrays) -> list[Array]:
             if is_traced(row):
                 return shared.evaluate(capacity, row)
             return whole.evaluate(min(capacity, whole.capacity), row)
 
         return dataclasses.replace(shared, evaluate=evaluate)
 
-    def scattered(self, scatter: Scatter) -> "DeviceProgram":
+    def scattered(self, scatter: SmoothingRequest) -> "DeviceProgram":
         return self._staged(scatter, functools.partial(_scatter, self, scatter), None)
 
     def _staged(
         self,
-        stage: Request | Scatter,
-        evaluate: Callable[[int, Row], list[Array]],
+        stage: JacobianRequest | SmoothingRequest,
+        evaluate: Callable[[int, CallArrays], list[Array]],
         mesh: jax.sharding.Mesh | None,
         sharing: Sharing | None = None,
     ) -> "DeviceProgram":
@@ -141,12 +149,12 @@ class DeviceProgram:
         )
 
     @contextlib.contextmanager
-    def probing(self, row: Row) -> Iterator[tuple[Row, Evaluator]]:
+    def probing(self, row: CallArrays) -> Iterator[tuple[CallArrays, Evaluator]]:
         # One point a call: calibration asks for few, in batches of ever new sizes.
         compiled = jax.jit(lambda leaves: self.evaluate(1, row._replace(leaves=leaves)))
         floats = [i for i, spec in enumerate(self.leaves) if is_float(spec.dtype)]
 
-        def evaluate(rows: Row, count: int) -> Batch:
+        def evaluate(rows: CallArrays, count: int) -> Evaluations:
             def one(k: int) -> list[Array]:
                 parts = [rows.leaves[i] for i in floats]
                 parts = [part[k % len(part)] for part in parts]
@@ -156,18 +164,18 @@ class DeviceProgram:
 
             columns = zip(*map(one, range(count)), strict=True)
             precisions = [epsilon(spec.dtype) for spec in self.results]
-            return Batch([np.array(column, np.float64) for column in columns], precisions)
+            return Evaluations([np.array(column, np.float64) for column in columns], precisions)
 
         fixed = [i for i in range(len(self.leaves)) if i not in floats]
         numeric = row.with_leaves(fixed, [np.zeros(())] * len(fixed))
         yield jax.tree.map(lambda array: np.asarray(array)[None], numeric), evaluate
 
-    def float32(self, inputs: Vector) -> Array | None:
+    def float32(self, inputs: VectorLayout) -> Array | None:
         _refuse_half_precision(inputs)
         return float32_entries(inputs, np.dtype(np.float64))
 
 
-def _refuse_half_precision(inputs: Vector) -> None:
+def _refuse_half_precision(inputs: VectorLayout) -> None:
     for spec in inputs.specs:
         if spec.dtype.itemsize < 4:
             raise TypeError(
@@ -176,20 +184,28 @@ def _refuse_half_precision(inputs: Vector) -> None:
             )
 
 
-def _row_at(inputs: Vector, row: Row, point: Array) -> Row:
+def _row_at(inputs: VectorLayout, row: CallArrays, point: Array) -> CallArrays:
     pairs = zip(inputs.split(point), inputs.specs, strict=True)
     return row.with_leaves(inputs.indices, [part.astype(spec.dtype) for part, spec in pairs])
 
 
 def _value_at(
-    program: DeviceProgram, stage: Request | Scatter, capacity: int, row: Row, point: Array
+    program: DeviceProgram,
+    stage: JacobianRequest | SmoothingRequest,
+    capacity: int,
+    row: CallArrays,
+    point: Array,
 ) -> Array:
     results = program.evaluate(capacity, _row_at(stage.inputs, row, point))
     return jnp.asarray(stage.outputs.join(results, stage.outputs.dtype))
 
 
 def _values_at(
-    program: DeviceProgram, stage: Request | Scatter, capacity: int, row: Row, points: Array
+    program: DeviceProgram,
+    stage: JacobianRequest | SmoothingRequest,
+    capacity: int,
+    row: CallArrays,
+    points: Array,
 ) -> Array:
     def at_point(capacity: int, point: Array) -> list[Array]:
         return [_value_at(program, stage, capacity, row, point)]
@@ -197,7 +213,7 @@ def _values_at(
     return map_in_tiles(at_point, [True], len(points), program.points)(capacity, points)[0]
 
 
-def _shared(sharing: Sharing, request: Request, row: Row) -> Tiled:
+def _shared(sharing: Sharing, request: JacobianRequest, row: CallArrays) -> Tiled:
     """Return the tiled function of one simplex that does its vertices' common work once."""
     outputs = request.outputs
 
@@ -214,10 +230,10 @@ def _shared(sharing: Sharing, request: Request, row: Row) -> Tiled:
 
 def _moved_values(
     program: DeviceProgram,
-    request: Request,
+    request: JacobianRequest,
     sharing: Sharing | None,
     capacity: int,
-    row: Row,
+    row: CallArrays,
     corners: Corners,
 ) -> tuple[Array, int]:
     """Return values `(k, n, m)` at all vertices but the last, and the points that took."""
@@ -226,7 +242,7 @@ def _moved_values(
     share = math.ceil(n / devices)
     points = share * program.points
 
-    def on_indices(tree: tuple[Row, Array, Array], indices: Array) -> Array:
+    def on_indices(tree: tuple[CallArrays, Array, Array], indices: Array) -> Array:
         row, *pair = tree
 
         def on_tile(capacity: int, base: Array, moved: Array, indices: Array) -> list[Array]:
@@ -253,11 +269,11 @@ def _moved_values(
 
 def _derive(
     program: DeviceProgram,
-    request: Request,
+    request: JacobianRequest,
     sharing: Sharing | None,
     precision: float,
     capacity: int,
-    row: Row,
+    row: CallArrays,
 ) -> list[Array]:
     """Answer `request` for one row. What is concrete is planned and solved in NumPy."""
     method, inputs, outputs = request.method, request.inputs, request.outputs
@@ -289,7 +305,9 @@ def _derive(
     return answer(request, results, solution, np.int32(count + needs_centre))
 
 
-def _scatter(program: DeviceProgram, scatter: Scatter, capacity: int, row: Row) -> list[Array]:
+def _scatter(
+    program: DeviceProgram, scatter: SmoothingRequest, capacity: int, row: CallArrays
+) -> list[Array]:
     inputs = scatter.inputs
     float32 = float32_entries(inputs, inputs.dtype)
     points, moves = scatter_points(scatter, row, inputs.dtype, float32, strict=True)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsimplex._kernels.arrays import Array, partition
+from jaxsimplex._plan.program import seal
 
 Tiled = Callable[..., list[Array]]
 
@@ -129,28 +130,13 @@ def _batch_aware(function: Tiled, points: int, capacity: int) -> Callable[..., l
     return call
 
 
-def _refuse_derivative(primals: object, tangents: object) -> tuple[object, object]:
-    raise NotImplementedError(
-        "A second derivative is being taken after reverse mode through scan or a similar loop, "
-        "where JAX drops the rule that jaxsimplex needs for it. Use forward mode for the inner "
-        "derivative, as in jax.jacfwd(jax.jacfwd(f)), or write the loop in Python."
-    )
-
-
 def call_tiled(function: Tiled, points: int, capacity: int, tree: object) -> list[Array]:
-    """Call `function(capacity, tree)` so that an outer `vmap` is tiled too, if `tree` is traced.
-
-    The call is also sealed against autodiff. If JAX drops the `custom_jvp` around it, autodiff
-    would go through the user's function, and give a silent 0 at every jump. JAX does not
-    look inside a `custom_vmap`, so the refusal in there is never dropped.
-    """
+    """Call `function(capacity, tree)`, sealed, so that an outer `vmap` is tiled too."""
     tracers, merge = partition(tree)
     if not tracers:
         return function(capacity, tree)
 
     def sealed(capacity: int, *arrays: Array) -> list[Array]:
-        call = jax.custom_jvp(lambda *arrays: function(capacity, merge(arrays)))
-        call.defjvp(_refuse_derivative)  # type: ignore[arg-type]
-        return call(*arrays)
+        return seal(lambda *arrays: function(capacity, merge(arrays)))(*arrays)
 
     return _batch_aware(sealed, points, capacity)(*tracers)

@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import math
-import sys
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
@@ -12,15 +11,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsimplex._evaluate import host
-from jaxsimplex._evaluate.program import Evaluator
-from jaxsimplex._evaluate.runner import Runner, Simulator, blank
-from jaxsimplex._evaluate.sampler import FLOAT64, TILE_NUMBERS, take_rows
-from jaxsimplex._evaluate.tiles import call_tiled
-from jaxsimplex._evaluate.worker import Task
+from jaxsimplex._adapt.sampler import FLOAT64, TILE_NUMBERS, take_rows
+from jaxsimplex._host import stages
+from jaxsimplex._host.runner import Runner, Simulator, blank
+from jaxsimplex._host.worker import Task
 from jaxsimplex._kernels.arrays import Array, is_traced, partition
 from jaxsimplex._plan.bounds import confine
-from jaxsimplex._plan.problem import Request, Row, Scatter, Spec, Vector
+from jaxsimplex._plan.problem import (
+    ArraySpec,
+    CallArrays,
+    JacobianRequest,
+    SmoothingRequest,
+    VectorLayout,
+)
+from jaxsimplex._plan.program import Evaluator, seal
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,30 +65,30 @@ class HostProgram:
 
     simulator: Simulator
     arguments: Keyed
-    leaves: tuple[Spec, ...]
+    leaves: tuple[ArraySpec, ...]
     structure: Any
-    declared: tuple[Spec, ...]
+    declared: tuple[ArraySpec, ...]
     chunk_size: int | None
-    stages: tuple[Request | Scatter, ...] = ()
+    stages: tuple[JacobianRequest | SmoothingRequest, ...] = ()
 
     @property
-    def results(self) -> tuple[Spec, ...]:
+    def results(self) -> tuple[ArraySpec, ...]:
         return self.stages[-1].answer_specs() if self.stages else self.declared
 
-    def derived(self, request: Request) -> "HostProgram":
+    def derived(self, request: JacobianRequest) -> "HostProgram":
         return dataclasses.replace(self, stages=(*self.stages, request))
 
-    def scattered(self, scatter: Scatter) -> "HostProgram":
+    def scattered(self, scatter: SmoothingRequest) -> "HostProgram":
         return dataclasses.replace(self, stages=(*self.stages, scatter))
 
-    def float32(self, inputs: Vector) -> None:
+    def float32(self, inputs: VectorLayout) -> None:
         return None
 
     @contextlib.contextmanager
-    def probing(self, row: Row) -> Iterator[tuple[Row, Evaluator]]:
+    def probing(self, row: CallArrays) -> Iterator[tuple[CallArrays, Evaluator]]:
         with contextlib.closing(self._runner(expected=2)) as runner:
 
-            def evaluate(row: Row, count: int) -> Any:
+            def evaluate(row: CallArrays, count: int) -> Any:
                 batch = runner(row, count)
                 # The first point is the user's own, where an exception is news. The rest are ours.
                 runner.forgiving = True
@@ -92,14 +96,15 @@ class HostProgram:
 
             yield jax.tree.map(lambda array: np.asarray(array)[None], row), evaluate
 
-    def run(self, row: Row, checked: frozenset[int]) -> list[jax.Array]:
+    def run(self, row: CallArrays, checked: frozenset[int]) -> list[jax.Array]:
         if not is_traced(row):
             # With no callback in between, exceptions and Ctrl-C arrive as they are.
             results = self._serve(jax.tree.map(np.asarray, row), checked, (), strict=True)
             return [jnp.asarray(result) for result in results]
-        return call_tiled(lambda _, row: self._call_back(row, checked), 1, sys.maxsize, row)
+        tracers, merge = partition(row)
+        return _whole_batch(seal(lambda *arrays: self._call_back(merge(arrays), checked)))(*tracers)
 
-    def _call_back(self, row: Row, checked: frozenset[int]) -> list[jax.Array]:
+    def _call_back(self, row: CallArrays, checked: frozenset[int]) -> list[jax.Array]:
         operands, merge = partition(row, lambda leaf: isinstance(leaf, jax.Array))
         rank = operands[0].ndim
 
@@ -129,28 +134,32 @@ class HostProgram:
         evaluate: Evaluator = runner
         for stage in self.stages:
             own = strict and stage is self.stages[-1]
-            if isinstance(stage, Request):
+            if isinstance(stage, JacobianRequest):
                 warn = self.simulator.warn_flat
-                evaluate = functools.partial(host.derive, evaluate, stage, strict=own, on_flat=warn)
+                evaluate = functools.partial(
+                    stages.derive, evaluate, stage, strict=own, on_flat=warn
+                )
             else:
-                evaluate = functools.partial(host.scatter, evaluate, stage, strict=own)
+                evaluate = functools.partial(stages.scatter, evaluate, stage, strict=own)
         return evaluate
 
     def _block_size(self) -> int:
         """Return how many rows to hold at once."""
         numbers = sum(spec.size for spec in self.leaves + self.results)
         for stage in self.stages[-1:]:
-            width = stage.inputs.size if isinstance(stage, Scatter) else 2
+            width = stage.inputs.size if isinstance(stage, SmoothingRequest) else 2
             numbers += stage.points * (stage.outputs.size + width)
         return max(1, TILE_NUMBERS // max(1, numbers))
 
     def _serve(
-        self, row: Row, checked: frozenset[int], batch: tuple[int, ...], strict: bool
+        self, row: CallArrays, checked: frozenset[int], batch: tuple[int, ...], strict: bool
     ) -> list[np.ndarray]:
         """Return the results of a batch, a block of rows at a time. No JAX runs in here."""
         count, block, specs = math.prod(batch), self._block_size(), self.results
         results = [blank(spec, count).astype(spec.dtype, copy=False) for spec in specs]
-        points = math.prod(stage.points + isinstance(stage, Request) for stage in self.stages)
+        points = math.prod(
+            stage.points + isinstance(stage, JacobianRequest) for stage in self.stages
+        )
         with contextlib.closing(self._runner(count * points)) as runner:
             evaluate = self._evaluator(runner, strict)
             for start in range(0, count, block):
@@ -165,6 +174,18 @@ class HostProgram:
         return [r.reshape(batch + spec.shape) for r, spec in zip(results, specs, strict=True)]
 
 
+def _whole_batch(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
+    """Put `function` inside a `custom_vmap` that maps it as `vmap` would."""
+    call = jax.custom_batching.custom_vmap(function)
+
+    @call.def_vmap
+    def rule(size: int, batched: list[bool], *arrays: Array) -> tuple[list[Array], list[bool]]:
+        results = _whole_batch(jax.vmap(function, [0 if b else None for b in batched]))(*arrays)
+        return results, [True] * len(results)
+
+    return call
+
+
 @dataclasses.dataclass(frozen=True)
 class _Batched:
     """An operand of the callback, which has a leading axis for each `vmap`."""
@@ -172,7 +193,7 @@ class _Batched:
     array: np.ndarray
 
 
-def _take_block(row: Row, index: Sequence[np.ndarray]) -> Row:
+def _take_block(row: CallArrays, index: Sequence[np.ndarray]) -> CallArrays:
     """Return the rows at `index` on one leading axis, of size 1 where they are all the same."""
 
     def take(leaf: Any) -> Array:
@@ -183,7 +204,7 @@ def _take_block(row: Row, index: Sequence[np.ndarray]) -> Row:
             return array.reshape(1, *array.shape[len(index) :])
         return array[tuple(i % size for i, size in zip(index, sizes, strict=True))]
 
-    block: Row = jax.tree.map(take, row)
+    block: CallArrays = jax.tree.map(take, row)
     return block
 
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from jaxsimplex._evaluate.program import Evaluator
 from jaxsimplex._kernels.simplex import Corners
-from jaxsimplex._plan.problem import Row, Vector
+from jaxsimplex._plan.problem import CallArrays, VectorLayout
+from jaxsimplex._plan.program import Evaluator
 
 TILE_NUMBERS = 2**19
 """The size of a tile of points on the host: 4 MiB in float64."""
@@ -18,8 +18,8 @@ _MIN_TILE_POINTS = 64
 FLOAT64 = np.dtype(np.float64)
 
 
-def take_rows(row: Row, rows: np.ndarray) -> Row:
-    taken: Row = jax.tree.map(lambda array: array if len(array) == 1 else array[rows], row)
+def take_rows(row: CallArrays, rows: np.ndarray) -> CallArrays:
+    taken: CallArrays = jax.tree.map(lambda array: array if len(array) == 1 else array[rows], row)
     return taken
 
 
@@ -27,7 +27,12 @@ class Sampler:
     """Evaluates the `outputs` with the `inputs` of a row replaced, and counts the points."""
 
     def __init__(
-        self, evaluate: Evaluator, row: Row, count: int, inputs: Vector, outputs: Vector
+        self,
+        evaluate: Evaluator,
+        row: CallArrays,
+        count: int,
+        inputs: VectorLayout,
+        outputs: VectorLayout,
     ) -> None:
         self._evaluate, self._inputs, self._outputs = evaluate, inputs, outputs
         self._row = row.with_leaves(inputs.indices, [None] * len(inputs.indices))

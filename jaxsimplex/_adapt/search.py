@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsimplex._adapt.noise import Polynomial
 from jaxsimplex._kernels.arrays import Array
-from jaxsimplex._kernels.noise import Polynomial
-from jaxsimplex._plan.radius import Site
+from jaxsimplex._plan.radius import Neighbourhood
 
 NODES = 4
 
@@ -65,7 +65,7 @@ class RadiusSearch:
         goal: The ratio of change to noise at which a straight coordinate is good enough.
     """
 
-    site: Site
+    site: Neighbourhood
     size: np.ndarray
     smallest: np.ndarray
     goal: float

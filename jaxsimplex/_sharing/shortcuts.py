@@ -1,6 +1,6 @@
 """The value of one array at one vertex, from tables that all vertices of a simplex share.
 
-A *table* holds an array at each colour of `sharing.py`, and last at the simplex's base. A shortcut
+A *table* holds an array at each colour of `colours.py`, and last at the simplex's base. A shortcut
 is prepared once for a simplex, and then asked for a vertex, by its index and its colour.
 """
 
@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsimplex._evaluate.bands import FIXED, FULL_FLOATS, MIXED, Band, Reach, union
-from jaxsimplex._evaluate.graph import Node, Step
-from jaxsimplex._evaluate.work import Operation, numbers_in, operation_on
 from jaxsimplex._kernels.arrays import Array
+from jaxsimplex._sharing.bands import FIXED, FULL_FLOATS, MIXED, Band, Reach, union
+from jaxsimplex._sharing.graph import Node, Step
+from jaxsimplex._sharing.work import Operation, numbers_in, operation_on
 
 Lookup = Callable[[Array, Array], Array]
 

@@ -12,12 +12,12 @@ from typing import Any, NoReturn
 import numpy as np
 from tqdm import tqdm
 
-from jaxsimplex._evaluate.executor import run_on_executor
-from jaxsimplex._evaluate.program import Batch
-from jaxsimplex._evaluate.sampler import TILE_NUMBERS
-from jaxsimplex._evaluate.worker import Failure, Task
+from jaxsimplex._adapt.sampler import TILE_NUMBERS
+from jaxsimplex._host.executor import run_on_executor
+from jaxsimplex._host.worker import Failure, Task
 from jaxsimplex._kernels.arrays import epsilon, is_float
-from jaxsimplex._plan.problem import Row, Spec
+from jaxsimplex._plan.problem import ArraySpec, CallArrays
+from jaxsimplex._plan.program import Evaluations
 
 MAX_PENDING = 512
 
@@ -50,7 +50,7 @@ class Simulator:
             )
 
 
-def blank(spec: Spec, count: int) -> np.ndarray:
+def blank(spec: ArraySpec, count: int) -> np.ndarray:
     """Return the results of points that failed: NaN, or 0 in a type that has no NaN."""
     shape = (count, *spec.shape)
     return np.full(shape, np.nan) if is_float(spec.dtype) else np.zeros(shape, spec.dtype)
@@ -69,7 +69,7 @@ class Runner:
     simulator: Simulator
     task: Task
     arguments: Callable[[Sequence[Any]], Any]
-    leaves: tuple[Spec, ...]
+    leaves: tuple[ArraySpec, ...]
     chunk_size: int | None
     expected: int
     forgiving: bool
@@ -80,7 +80,7 @@ class Runner:
             self._bar.total = self._bar.n
             self._bar.close()
 
-    def __call__(self, row: Row, count: int) -> Batch:
+    def __call__(self, row: CallArrays, count: int) -> Evaluations:
         if self.simulator.progress and self.expected > 1:
             if self._bar is None:
                 self._bar = tqdm(total=self.expected, desc="evaluations", unit="point", leave=None)
@@ -103,7 +103,7 @@ class Runner:
         else:
             found = self._run_points(leaves, count)
             store(list(found), zip(*found.values(), strict=True))
-        return Batch(results, [epsilon(*seen) for seen in dtypes])
+        return Evaluations(results, [epsilon(*seen) for seen in dtypes])
 
     def _outcomes(
         self, calls: Iterable[tuple[Any, ...]], window: int

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxsimplex._plan.radius import Site
+from jaxsimplex._plan.radius import Neighbourhood
 from jaxsimplex._plan.solve import Solution
 
 _SHRINKS = (1.0, 2.0**-5, 2.0**-10, 2.0**-15)
@@ -17,14 +17,16 @@ _SHRINKS = (1.0, 2.0**-5, 2.0**-10, 2.0**-15)
 # Relative errors: at which to stop, to believe a smaller radius, and to give up.
 _SETTLED, _CREDIBLE, _USELESS = 1e-5, 1e-2, 1e-1
 
-Attempt = Callable[[Site, np.ndarray], tuple[Solution, np.ndarray]]
+Attempt = Callable[[Neighbourhood, np.ndarray], tuple[Solution, np.ndarray]]
 """Differences the marked coordinates inside a site's bounds; also returns the radii used."""
 
 
-def _one_side(site: Site, shrink: float, upward: bool) -> Site:
+def _one_side(site: Neighbourhood, shrink: float, upward: bool) -> Neighbourhood:
     lower = np.full_like(site.x, -np.inf) if site.lower is None else site.lower
     upper = np.full_like(site.x, np.inf) if site.upper is None else site.upper
-    return Site(site.x, shrink * site.radius, *((site.x, upper) if upward else (lower, site.x)))
+    return Neighbourhood(
+        site.x, shrink * site.radius, *((site.x, upper) if upward else (lower, site.x))
+    )
 
 
 @np.errstate(all="ignore")
@@ -36,7 +38,9 @@ def _relative_error(trial: Solution, known: np.ndarray, radius: np.ndarray) -> n
     return relative
 
 
-def recover(solution: Solution, failed: np.ndarray, site: Site, attempt: Attempt) -> Solution:
+def recover(
+    solution: Solution, failed: np.ndarray, site: Neighbourhood, attempt: Attempt
+) -> Solution:
     """Estimate the `failed` entries again. Those that cannot be estimated stay NaN."""
     radius = site.radius[:, None, :]
     best, best_error = np.where(failed, np.nan, solution.jacobian), np.full(failed.shape, np.nan)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Generator, Iterable
 from concurrent.futures import BrokenExecutor, Executor, Future
 from typing import Any
 
-from jaxsimplex._evaluate.worker import ContractError
+from jaxsimplex._host.worker import ContractError
 
 
 def run_on_executor(

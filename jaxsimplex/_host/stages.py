@@ -5,12 +5,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxsimplex._evaluate.program import Batch, Evaluator
-from jaxsimplex._evaluate.recovery import recover
-from jaxsimplex._evaluate.sampler import FLOAT64, Sampler
+from jaxsimplex._adapt.recovery import recover
+from jaxsimplex._adapt.sampler import FLOAT64, Sampler
 from jaxsimplex._kernels.arrays import epsilon
-from jaxsimplex._plan.problem import Request, Row, Scatter
-from jaxsimplex._plan.radius import Site, locate
+from jaxsimplex._plan.problem import CallArrays, JacobianRequest, SmoothingRequest
+from jaxsimplex._plan.program import Evaluations, Evaluator
+from jaxsimplex._plan.radius import Neighbourhood, locate
 from jaxsimplex._plan.scatter import scatter_points
 from jaxsimplex._plan.solve import Solution, Values, answer, solve
 from jaxsimplex._plan.stencil import Stencil, build_stencil, check_moves, stuck_entries
@@ -18,13 +18,13 @@ from jaxsimplex._plan.stencil import Stencil, build_stencil, check_moves, stuck_
 
 def derive(
     evaluate: Evaluator,
-    request: Request,
-    row: Row,
+    request: JacobianRequest,
+    row: CallArrays,
     count: int,
     *,
     strict: bool,
     on_flat: Callable[[], None],
-) -> Batch:
+) -> Evaluations:
     """Answer `request` for `count` rows. If `strict`, a radius that moves nothing raises."""
     method, inputs, outputs = request.method, request.inputs, request.outputs
     # The centre comes first: the dtype that it returns sets the radius.
@@ -59,7 +59,7 @@ def derive(
     failed = alive & np.isnan(solution.error if request.error else solution.jacobian)
     if failed.any():
 
-        def attempt(site: Site, coordinates: np.ndarray) -> tuple[Solution, np.ndarray]:
+        def attempt(site: Neighbourhood, coordinates: np.ndarray) -> tuple[Solution, np.ndarray]:
             one_sided = dataclasses.replace(method, stencil="coordinate", ratio=-1.0)
             stencil = build_stencil(one_sided, site, error=True)
             tried = coordinates & stencil.free & ~stuck_entries(stencil)
@@ -69,7 +69,7 @@ def derive(
 
         solution = recover(solution, failed, site, attempt)
     flat = answer(request, results, solution, sampler.evaluations + 1)
-    return Batch(flat, [precision] * len(flat))
+    return Evaluations(flat, [precision] * len(flat))
 
 
 def _any_flat(values: np.ndarray, centre: np.ndarray, wanted: np.ndarray) -> bool:
@@ -77,7 +77,9 @@ def _any_flat(values: np.ndarray, centre: np.ndarray, wanted: np.ndarray) -> boo
     return bool((same.all((1, 2)) & wanted.any((1, 2))).any())
 
 
-def scatter(evaluate: Evaluator, stage: Scatter, row: Row, count: int, *, strict: bool) -> Batch:
+def scatter(
+    evaluate: Evaluator, stage: SmoothingRequest, row: CallArrays, count: int, *, strict: bool
+) -> Evaluations:
     """Answer `stage` for `count` rows."""
     n, m = stage.inputs.size, stage.outputs.size
     points, moves = scatter_points(stage, row, FLOAT64, None, strict)
@@ -88,4 +90,4 @@ def scatter(evaluate: Evaluator, stage: Scatter, row: Row, count: int, *, strict
     values[rows, index] = sampler.values(rows, lambda tile: points[rows[tile], index[tile]])
     simplices = values.reshape(count, stage.samples, n + 1, m)
     with np.errstate(invalid="ignore"):
-        return Batch([simplices - simplices[:, :, -1:]], [epsilon()])
+        return Evaluations([simplices - simplices[:, :, -1:]], [epsilon()])

@@ -10,16 +10,16 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsimplex as jsx
-from jaxsimplex._evaluate import sharing
-from tests.evaluate.random_programs import random_program
+from jaxsimplex._sharing import colours
 from tests.helpers import both_stencils, relative_error
+from tests.sharing.random_programs import random_program
 
 N = 200
 
 
 @pytest.fixture
 def always_share(monkeypatch):
-    monkeypatch.setattr(sharing, "_WORTHWHILE", math.inf)
+    monkeypatch.setattr(colours, "_WORTHWHILE", math.inf)
 
 
 def _points(*shape):

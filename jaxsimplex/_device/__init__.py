@@ -1,0 +1,1 @@
+"""Runs traced functions: tiles and meshes."""

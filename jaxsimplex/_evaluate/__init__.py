@@ -1,1 +1,0 @@
-"""How to evaluate: in tiles on a device, or in NumPy on the host."""

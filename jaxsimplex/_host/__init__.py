@@ -1,0 +1,1 @@
+"""Runs black boxes: the callback, workers and failures."""

@@ -1,0 +1,75 @@
+"""What the transforms need from a function, wherever it runs."""
+
+import contextlib
+from collections.abc import Callable
+from typing import NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from jaxsimplex._kernels.arrays import Array
+from jaxsimplex._plan.problem import (
+    ArraySpec,
+    CallArrays,
+    JacobianRequest,
+    SmoothingRequest,
+    VectorLayout,
+)
+
+
+class Evaluations(NamedTuple):
+    """Results with a leading axis of rows, and the precision that each really has."""
+
+    results: list[np.ndarray]
+    precisions: list[float]
+
+
+Evaluator = Callable[[CallArrays, int], Evaluations]
+"""Evaluates a number of rows in NumPy."""
+
+
+class Program(Protocol):
+    """A function from the leaves of a row to a flat list of results."""
+
+    @property
+    def leaves(self) -> tuple[ArraySpec, ...]: ...
+
+    @property
+    def results(self) -> tuple[ArraySpec, ...]: ...
+
+    def run(self, row: CallArrays, checked: frozenset[int]) -> list[jax.Array]:
+        """Return the results, with the bounds holding for the `checked` leaves."""
+
+    def derived(self, request: JacobianRequest) -> "Program":
+        """Return the program whose results answer `request`."""
+
+    def scattered(self, scatter: SmoothingRequest) -> "Program":
+        """Return the program whose one result is the differences that `scatter` asks for."""
+
+    def probing(
+        self, row: CallArrays
+    ) -> contextlib.AbstractContextManager[tuple[CallArrays, Evaluator]]:
+        """Open a concrete row for trial evaluations from NumPy, in which an exception is a NaN."""
+
+    def float32(self, inputs: VectorLayout) -> Array | None:
+        """Mark the entries of a float64 vector that the function gets as float32."""
+
+
+def _refuse_derivative(primals: object, tangents: object) -> tuple[object, object]:
+    raise NotImplementedError(
+        "A second derivative is being taken after reverse mode through scan or a similar loop, "
+        "where JAX drops the rule that jaxsimplex needs for it. Use forward mode for the inner "
+        "derivative, as in jax.jacfwd(jax.jacfwd(f)), or write the loop in Python."
+    )
+
+
+def seal(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
+    """Make a function refuse autodiff. Call it inside a `custom_vmap`.
+
+    If JAX drops the `custom_jvp` around a program, autodiff would go through the user's function,
+    and give a silent 0 at every jump. JAX does not look inside a `custom_vmap`, so the refusal in
+    there is never dropped.
+    """
+    call = jax.custom_jvp(function)
+    call.defjvp(_refuse_derivative)  # type: ignore[arg-type]
+    return call
