@@ -2,7 +2,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint format docs notebooks bench accuracy publish dist
+.PHONY: demo test test-oldest lint format docs notebooks bench accuracy publish dist
 .PRECIOUS: .venv/installed-%
 
 $(BIN)/python:
@@ -17,6 +17,15 @@ demo: .venv/installed-demo
 
 test: .venv/installed-test
 	$(BIN)/python -m pytest --quiet --numprocesses auto --maxprocesses 4
+
+# The tests on the lowest release of each requirement, in an environment of their own.
+.venv-oldest/installed: pyproject.toml tests/oldest.txt
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/python -m pip install --quiet --constraint tests/oldest.txt --editable ".[test]"
+	@touch $@
+
+test-oldest: .venv-oldest/installed
+	.venv-oldest/bin/python -m pytest --quiet --numprocesses auto --maxprocesses 4
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .

@@ -9,6 +9,7 @@ from jaxsimplex._kernels.gradients import (
 )
 from jaxsimplex._kernels.integer import integer_simplex, integer_simplex_exists
 from jaxsimplex._kernels.simplex import arms, edge_length, radius_from_edge, vertex, vertices
+from jaxsimplex._kernels.warnings import AccuracyWarning
 from jaxsimplex._plan.options import Options
 from jaxsimplex._transforms.calibration import Calibration, calibrate
 from jaxsimplex._transforms.derivatives import Estimate, estimate, grad, jacobian, value_and_grad
@@ -16,6 +17,7 @@ from jaxsimplex._transforms.smoothing import smooth
 from jaxsimplex._transforms.wrappers import blackbox, differentiable
 
 __all__ = [
+    "AccuracyWarning",
     "Calibration",
     "Estimate",
     "Options",

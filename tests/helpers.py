@@ -8,6 +8,7 @@ import pytest
 import jaxsimplex as jsx
 
 both_paths = pytest.mark.parametrize("path", ["device", "host"])
+eager_and_jit = pytest.mark.parametrize("run", [lambda f: f, jax.jit], ids=["eager", "jit"])
 both_stencils = pytest.mark.parametrize("stencil", ["regular", "coordinate"])
 both_orientations = pytest.mark.parametrize("orientation", [-1, 1])
 

@@ -12,7 +12,7 @@ from jaxsimplex._adapt.search import NODES, RadiusSearch
 from jaxsimplex._kernels.arrays import Array, epsilon
 from jaxsimplex._kernels.simplex import Corners
 from jaxsimplex._plan.ladder import ladder
-from jaxsimplex._plan.problem import CallArrays, JacobianRequest
+from jaxsimplex._plan.problem import PROBE, CallArrays, JacobianRequest
 from jaxsimplex._plan.program import Evaluator
 from jaxsimplex._plan.radius import Neighbourhood, locate
 from jaxsimplex._plan.solve import Values, solve
@@ -71,7 +71,7 @@ class Calibrator:
         self._site = self._site._replace(x=self._x)
         self._scale = inputs.join(row.scale, FLOAT64).reshape(-1)
         self._size = np.maximum(abs(self._x), np.where(self._scale > 0, self._scale, 1))
-        self._sampler = Sampler(evaluate, row, 1, inputs, outputs)
+        self._sampler = Sampler(evaluate, row, 1, inputs, outputs, PROBE)
         self._budget = EVALUATIONS_PER_COORDINATE * inputs.size + EXTRA_EVALUATIONS
         narrow = np.zeros(inputs.size, bool) if float32 is None else float32
         self._ulp = np.maximum(

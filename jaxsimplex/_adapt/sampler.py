@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from jaxsimplex._kernels.simplex import Corners
-from jaxsimplex._plan.problem import CallArrays, VectorLayout
+from jaxsimplex._plan.problem import CENTRE, VERTEX, CallArrays, VectorLayout
 from jaxsimplex._plan.program import Evaluator
 
 TILE_NUMBERS = 2**19
@@ -33,9 +33,13 @@ class Sampler:
         count: int,
         inputs: VectorLayout,
         outputs: VectorLayout,
+        role: int = VERTEX,
     ) -> None:
         self._evaluate, self._inputs, self._outputs = evaluate, inputs, outputs
         self._row = row.with_leaves(inputs.indices, [None] * len(inputs.indices))
+        self._row = self._row._replace(
+            role=np.maximum(CENTRE if row.role is None else row.role, [role])
+        )
         varying = sum(array[0].size for array in jax.tree.leaves(self._row) if len(array) > 1)
         numbers = inputs.size + outputs.size + varying
         self._tile = max(_MIN_TILE_POINTS, TILE_NUMBERS // numbers)

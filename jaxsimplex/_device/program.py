@@ -5,7 +5,7 @@ import dataclasses
 import functools
 import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -13,7 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsimplex._device.capacity import choose_capacity
+from jaxsimplex._device.hazards import check_compiler, draws_apart, precisions
 from jaxsimplex._device.mesh import share_vertices
+from jaxsimplex._device.references import hide_references, makes_references
 from jaxsimplex._device.tiles import (
     Tiled,
     call_tiled,
@@ -28,6 +30,7 @@ from jaxsimplex._kernels.arrays import (
     epsilon,
     is_float,
     is_traced,
+    is_tracer,
     own_arithmetic,
 )
 from jaxsimplex._kernels.simplex import Corners, pick_vertex
@@ -54,7 +57,8 @@ class DeviceProgram:
 
     Attributes:
         jaxpr: The user's function, with its constants as leading inputs.
-        evaluate: The tiled function of a row that gives the results.
+        evaluate: The tiled function of a row that gives the results, fit to be differenced.
+        value: The same, as the user would compute them.
         points: How many points of the user's function one row can evaluate at once.
         capacity: How many of them are evaluated at once.
         precision: That of the narrowest array that has been differenced.
@@ -67,6 +71,7 @@ class DeviceProgram:
     leaves: tuple[ArraySpec, ...]
     results: tuple[ArraySpec, ...]
     evaluate: Callable[[int, CallArrays], list[Array]]
+    value: Callable[[int, CallArrays], list[Array]]
     points: int = 1
     capacity: int = sys.maxsize
     precision: float = 0.0
@@ -75,20 +80,27 @@ class DeviceProgram:
 
     @classmethod
     def of(
-        cls, jaxpr: Any, leaves: tuple[ArraySpec, ...], results: tuple[ArraySpec, ...]
+        cls, traced: Any, plain: Any, leaves: tuple[ArraySpec, ...], results: tuple[ArraySpec, ...]
     ) -> "DeviceProgram":
-        constants = len(jaxpr.constvars)
+        """Take a function as it was `traced` for differences, and `plain` for its own value."""
+        jaxpr, count = traced.jaxpr, len(traced.consts)
+        at_vertex = _replay(jaxpr, range(count), (), count)
+        # Both traces met the same tracers. Their other constants may be made anew each time.
+        places = {id(c): i for i, c in enumerate(traced.consts) if is_tracer(c)}
+        sources = [places.get(id(c)) for c in plain.consts]
+        if plain is traced or any(is_tracer(c) and id(c) not in places for c in plain.consts):
+            return cls(jaxpr, leaves, results, at_vertex, at_vertex)
+        own = [None if is_tracer(c) else c for c in plain.consts]
+        return cls(jaxpr, leaves, results, at_vertex, _replay(plain.jaxpr, sources, own, count))
 
-        def evaluate(capacity: int, row: CallArrays) -> list[Array]:
-            return jax.core.eval_jaxpr(jaxpr, row.leaves[:constants], *row.leaves[constants:])
-
-        return cls(jaxpr, leaves, results, evaluate)
+    def keep(self, results: list[jax.Array]) -> None:
+        """Do nothing: what a traced function closes over is in its jaxpr."""
 
     def run(self, row: CallArrays, checked: frozenset[int]) -> list[jax.Array]:
         def confined(capacity: int, row: CallArrays) -> list[Array]:
             row, inside = confine(row, self.leaves, checked, None, strict=True)
             if self.eager is None or is_traced(row):
-                results = self.evaluate(capacity, row)
+                results = self.value(capacity, row)
             else:
                 results = self.eager(*row.leaves[len(self.jaxpr.constvars) :])
             pairs = zip(results, self.results, strict=True)
@@ -102,16 +114,19 @@ class DeviceProgram:
     def derived(self, request: JacobianRequest) -> "DeviceProgram":
         dtypes = [spec.dtype for spec in request.inputs.specs + request.outputs.specs]
         precision = max(self.precision, epsilon(*dtypes))
-        method = request.method
+        if not self.staged:
+            inside = precisions(self.jaxpr, request.inputs.indices)
+            precision = max(precision, *(inside[i] for i in request.outputs.indices))
+        method, apart = request.method, draws_apart(self.jaxpr, request.inputs.indices)
 
         def planned(sharing: Sharing | None) -> "DeviceProgram":
             evaluate = functools.partial(_derive, self, request, sharing, precision)
             program = self._staged(request, evaluate, method.mesh, sharing)
-            capacity = method.chunk_size or program.capacity
+            capacity = 1 if apart else method.chunk_size or program.capacity
             return dataclasses.replace(program, capacity=capacity, precision=precision)
 
         # chunk_size promises a number of whole points at once, which tables would not keep to.
-        shareable = not self.staged and method.chunk_size is None
+        shareable = not self.staged and method.chunk_size is None and not apart
         sharing = plan_sharing(self.jaxpr, request.inputs) if shareable else None
         if sharing is None or sharing.pays_eagerly(request.simplices):
             return planned(sharing)
@@ -122,7 +137,7 @@ class DeviceProgram:
                 return shared.evaluate(capacity, row)
             return whole.evaluate(min(capacity, whole.capacity), row)
 
-        return dataclasses.replace(shared, evaluate=evaluate)
+        return dataclasses.replace(shared, evaluate=evaluate, value=evaluate)
 
     def scattered(self, scatter: SmoothingRequest) -> "DeviceProgram":
         return self._staged(scatter, functools.partial(_scatter, self, scatter), None)
@@ -135,13 +150,15 @@ class DeviceProgram:
         sharing: Sharing | None = None,
     ) -> "DeviceProgram":
         _refuse_half_precision(stage.inputs)
+        check_compiler(self.jaxpr)
         indices = stage.inputs.indices
         operations = sharing.at_vertex() if sharing else operations_at_point(self.jaxpr, indices)
-        capacity = choose_capacity(operations, mesh)
+        capacity = 1 if draws_apart(self.jaxpr, indices) else choose_capacity(operations, mesh)
         return dataclasses.replace(
             self,
             results=stage.answer_specs(),
             evaluate=evaluate,
+            value=evaluate,
             eager=None,
             staged=True,
             points=self.points * stage.at_once,
@@ -149,9 +166,13 @@ class DeviceProgram:
         )
 
     @contextlib.contextmanager
-    def probing(self, row: CallArrays) -> Iterator[tuple[CallArrays, Evaluator]]:
+    def probing(
+        self, row: CallArrays, inputs: VectorLayout
+    ) -> Iterator[tuple[CallArrays, Evaluator]]:
         # One point a call: calibration asks for few, in batches of ever new sizes.
         compiled = jax.jit(lambda leaves: self.evaluate(1, row._replace(leaves=leaves)))
+        pairs = zip(precisions(self.jaxpr, inputs.indices), self.results, strict=True)
+        coarsest = [max(inside, epsilon(spec.dtype)) for inside, spec in pairs]
         floats = [i for i, spec in enumerate(self.leaves) if is_float(spec.dtype)]
 
         def evaluate(rows: CallArrays, count: int) -> Evaluations:
@@ -163,8 +184,7 @@ class DeviceProgram:
                 return [r if is_float(r.dtype) else np.zeros(r.shape) for r in results]
 
             columns = zip(*map(one, range(count)), strict=True)
-            precisions = [epsilon(spec.dtype) for spec in self.results]
-            return Evaluations([np.array(column, np.float64) for column in columns], precisions)
+            return Evaluations([np.array(column, np.float64) for column in columns], coarsest)
 
         fixed = [i for i in range(len(self.leaves)) if i not in floats]
         numeric = row.with_leaves(fixed, [np.zeros(())] * len(fixed))
@@ -173,6 +193,19 @@ class DeviceProgram:
     def float32(self, inputs: VectorLayout) -> Array | None:
         _refuse_half_precision(inputs)
         return float32_entries(inputs, np.dtype(np.float64))
+
+
+def _replay(
+    jaxpr: Any, sources: Sequence[int | None], own: Sequence[Any], hidden: int
+) -> Callable[[int, CallArrays], list[Array]]:
+    """Return the tiled function of a jaxpr, whose constants are leaves of the row or its `own`."""
+
+    def run(*leaves: Array) -> list[Array]:
+        constants = [own[k] if i is None else leaves[i] for k, i in enumerate(sources)]
+        return jax.core.eval_jaxpr(jaxpr, constants, *leaves[hidden:])
+
+    function = hide_references(run) if makes_references(jaxpr) else run
+    return lambda capacity, row: function(*row.leaves)
 
 
 def _refuse_half_precision(inputs: VectorLayout) -> None:
@@ -302,6 +335,8 @@ def _derive(
         precision,
         noise,
     )
+    if request.value and program.value is not program.evaluate:
+        results = program.value(capacity, row)
     return answer(request, results, solution, np.int32(count + needs_centre))
 
 

@@ -1,10 +1,10 @@
-"""The bridge between JAX and the host path: one callback for a whole batch."""
+"""A black box as a program: its rows, a block at a time, through the stages asked of it."""
 
 import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -13,9 +13,11 @@ import numpy as np
 
 from jaxsimplex._adapt.sampler import FLOAT64, TILE_NUMBERS, take_rows
 from jaxsimplex._host import stages
+from jaxsimplex._host.callback import Batched, Keyed, call_back, keep_alive
+from jaxsimplex._host.closures import ACTIVITY, Snapshot
 from jaxsimplex._host.runner import Runner, Simulator, blank
 from jaxsimplex._host.worker import Task
-from jaxsimplex._kernels.arrays import Array, is_traced, partition
+from jaxsimplex._kernels.arrays import Array, is_traced
 from jaxsimplex._plan.bounds import confine
 from jaxsimplex._plan.problem import (
     ArraySpec,
@@ -24,32 +26,7 @@ from jaxsimplex._plan.problem import (
     SmoothingRequest,
     VectorLayout,
 )
-from jaxsimplex._plan.program import Evaluator, seal
-
-
-@dataclasses.dataclass(frozen=True)
-class Keyed:
-    """A function that equals any other with its key, so that JAX does not compile it anew."""
-
-    key: Hashable
-    function: Callable[..., Any] = dataclasses.field(compare=False)
-
-    def __call__(self, *args: Any) -> Any:
-        return self.function(*args)
-
-
-def fingerprint(tree: Any) -> Hashable:
-    """Return a key for the structure of `tree` and for each leaf that is not JAX's."""
-
-    def of_leaf(leaf: Any) -> object:
-        if isinstance(leaf, jax.Array):
-            return None
-        if isinstance(leaf, np.ndarray) and leaf.dtype != object:
-            return leaf.shape, leaf.dtype, leaf.tobytes()
-        return (type(leaf), leaf) if isinstance(leaf, str | bytes | int) else id(leaf)
-
-    leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(map(of_leaf, leaves))
+from jaxsimplex._plan.program import Evaluator
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,6 +46,7 @@ class HostProgram:
     structure: Any
     declared: tuple[ArraySpec, ...]
     chunk_size: int | None
+    snapshot: Snapshot = dataclasses.field(compare=False)
     stages: tuple[JacobianRequest | SmoothingRequest, ...] = ()
 
     @property
@@ -85,60 +63,38 @@ class HostProgram:
         return None
 
     @contextlib.contextmanager
-    def probing(self, row: CallArrays) -> Iterator[tuple[CallArrays, Evaluator]]:
-        with contextlib.closing(self._runner(expected=2)) as runner:
-
-            def evaluate(row: CallArrays, count: int) -> Any:
-                batch = runner(row, count)
-                # The first point is the user's own, where an exception is news. The rest are ours.
-                runner.forgiving = True
-                return batch
-
-            yield jax.tree.map(lambda array: np.asarray(array)[None], row), evaluate
+    def probing(
+        self, row: CallArrays, inputs: VectorLayout
+    ) -> Iterator[tuple[CallArrays, Evaluator]]:
+        with self._runner(expected=2) as runner:
+            yield jax.tree.map(lambda array: np.asarray(array)[None], row), runner
 
     def run(self, row: CallArrays, checked: frozenset[int]) -> list[jax.Array]:
         if not is_traced(row):
             # With no callback in between, exceptions and Ctrl-C arrive as they are.
-            results = self._serve(jax.tree.map(np.asarray, row), checked, (), strict=True)
+            results = self._serve(checked, True, jax.tree.map(np.asarray, row), ())
             return [jnp.asarray(result) for result in results]
-        tracers, merge = partition(row)
-        return _whole_batch(seal(lambda *arrays: self._call_back(merge(arrays), checked)))(*tracers)
+        serve = functools.partial(self._serve, checked, False)
+        return call_back(serve, (self, checked), row, self.results, self.snapshot)
 
-    def _call_back(self, row: CallArrays, checked: frozenset[int]) -> list[jax.Array]:
-        operands, merge = partition(row, lambda leaf: isinstance(leaf, jax.Array))
-        rank = operands[0].ndim
+    def keep(self, results: list[jax.Array]) -> None:
+        if is_traced(results):
+            keep_alive(results)
 
-        def callback(*operands: Array) -> list[np.ndarray]:
-            arrays = [np.asarray(operand) for operand in operands]
-            axes = arrays[0].ndim - rank  # Each vmap has added one, to every operand.
-            batch = np.broadcast_shapes(*(array.shape[:axes] for array in arrays))
-            marked = merge(_Batched(array) for array in arrays)
-            return self._serve(marked, checked, batch, strict=False)
-
-        results: list[jax.Array] = jax.pure_callback(
-            Keyed((self, checked, rank, fingerprint(row)), callback),
-            [spec.struct for spec in self.results],
-            *operands,
-            vmap_method="expand_dims",
-        )
-        return results
-
-    def _runner(self, expected: int) -> Runner:
-        simulator = self.simulator
-        task = Task(simulator.fun, self.structure, self.declared)
-        forgiving = simulator.on_error == "nan"
+    @contextlib.contextmanager
+    def _runner(self, expected: int) -> Iterator[Runner]:
+        task = Task(self.simulator.fun, self.structure, self.declared)
         arguments = self.arguments.function
-        return Runner(simulator, task, arguments, self.leaves, self.chunk_size, expected, forgiving)
+        runner = Runner(self.simulator, task, arguments, self.leaves, self.chunk_size, expected)
+        with ACTIVITY.running(), contextlib.closing(runner):
+            yield runner
 
     def _evaluator(self, runner: Runner, strict: bool) -> Evaluator:
         evaluate: Evaluator = runner
         for stage in self.stages:
             own = strict and stage is self.stages[-1]
             if isinstance(stage, JacobianRequest):
-                warn = self.simulator.warn_flat
-                evaluate = functools.partial(
-                    stages.derive, evaluate, stage, strict=own, on_flat=warn
-                )
+                evaluate = functools.partial(stages.derive, evaluate, stage, strict=own)
             else:
                 evaluate = functools.partial(stages.scatter, evaluate, stage, strict=own)
         return evaluate
@@ -152,7 +108,7 @@ class HostProgram:
         return max(1, TILE_NUMBERS // max(1, numbers))
 
     def _serve(
-        self, row: CallArrays, checked: frozenset[int], batch: tuple[int, ...], strict: bool
+        self, checked: frozenset[int], strict: bool, row: CallArrays, batch: tuple[int, ...]
     ) -> list[np.ndarray]:
         """Return the results of a batch, a block of rows at a time. No JAX runs in here."""
         count, block, specs = math.prod(batch), self._block_size(), self.results
@@ -160,7 +116,7 @@ class HostProgram:
         points = math.prod(
             stage.points + isinstance(stage, JacobianRequest) for stage in self.stages
         )
-        with contextlib.closing(self._runner(count * points)) as runner:
+        with self._runner(count * points) as runner:
             evaluate = self._evaluator(runner, strict)
             for start in range(0, count, block):
                 rows = np.arange(start, min(start + block, count))
@@ -174,30 +130,11 @@ class HostProgram:
         return [r.reshape(batch + spec.shape) for r, spec in zip(results, specs, strict=True)]
 
 
-def _whole_batch(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
-    """Put `function` inside a `custom_vmap` that maps it as `vmap` would."""
-    call = jax.custom_batching.custom_vmap(function)
-
-    @call.def_vmap
-    def rule(size: int, batched: list[bool], *arrays: Array) -> tuple[list[Array], list[bool]]:
-        results = _whole_batch(jax.vmap(function, [0 if b else None for b in batched]))(*arrays)
-        return results, [True] * len(results)
-
-    return call
-
-
-@dataclasses.dataclass(frozen=True)
-class _Batched:
-    """An operand of the callback, which has a leading axis for each `vmap`."""
-
-    array: np.ndarray
-
-
 def _take_block(row: CallArrays, index: Sequence[np.ndarray]) -> CallArrays:
     """Return the rows at `index` on one leading axis, of size 1 where they are all the same."""
 
     def take(leaf: Any) -> Array:
-        if not isinstance(leaf, _Batched):
+        if not isinstance(leaf, Batched):
             return np.asarray(leaf)[None]
         array, sizes = leaf.array, leaf.array.shape[: len(index)]
         if math.prod(sizes) == 1:

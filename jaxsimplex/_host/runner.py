@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import itertools
 import sys
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor
 from typing import Any, NoReturn
@@ -14,9 +13,10 @@ from tqdm import tqdm
 
 from jaxsimplex._adapt.sampler import TILE_NUMBERS
 from jaxsimplex._host.executor import run_on_executor
-from jaxsimplex._host.worker import Failure, Task
+from jaxsimplex._host.worker import ContractError, Failure, Task
 from jaxsimplex._kernels.arrays import epsilon, is_float
-from jaxsimplex._plan.problem import ArraySpec, CallArrays
+from jaxsimplex._kernels.pairs import from_pairs
+from jaxsimplex._plan.problem import CENTRE, PROBE, ArraySpec, CallArrays
 from jaxsimplex._plan.program import Evaluations
 
 MAX_PENDING = 512
@@ -36,18 +36,6 @@ class Simulator:
     executor: Executor | None
     on_error: str
     progress: bool
-    has_warned: bool = False
-
-    def warn_flat(self) -> None:
-        if not self.has_warned:
-            self.has_warned = True
-            warnings.warn(
-                "fun returned the very same value at every vertex, so its gradient is 0. It may be "
-                "flat here, or rounded at this radius. If it is rounded, pass a larger radius, "
-                "set noise, or use calibrate. If it jumps, use smooth.",
-                RuntimeWarning,
-                stacklevel=1,
-            )
 
 
 def blank(spec: ArraySpec, count: int) -> np.ndarray:
@@ -63,7 +51,6 @@ class Runner:
     Attributes:
         arguments: Builds `(args, kwargs)` from the leaves of a row.
         expected: The number of evaluations that the progress bar starts with.
-        forgiving: Whether an exception is a failed point, as for `on_error="nan"`.
     """
 
     simulator: Simulator
@@ -72,7 +59,6 @@ class Runner:
     leaves: tuple[ArraySpec, ...]
     chunk_size: int | None
     expected: int
-    forgiving: bool
     _bar: Any = None
 
     def close(self) -> None:
@@ -86,6 +72,9 @@ class Runner:
                 self._bar = tqdm(total=self.expected, desc="evaluations", unit="point", leave=None)
             self._bar.total = max(self._bar.total, self._bar.n + count)
         leaves = [np.asarray(x, np.float64) if is_float(x.dtype) else x for x in row.leaves]
+        pairs = zip(leaves, self.leaves, strict=True)
+        leaves = [from_pairs(x) if spec.paired else x for x, spec in pairs]
+        roles = np.broadcast_to(CENTRE if row.role is None else row.role, count)
         specs = self.task.specs
         results = [blank(spec, count) for spec in specs]
         dtypes: list[set[Any]] = [set() for _ in specs]
@@ -99,9 +88,9 @@ class Runner:
         if self.simulator.vectorized:
             size = self.chunk_size or max(_MIN_CHUNK_POINTS, _CHUNK_NUMBERS // _numbers(leaves))
             chunks = [slice(start, min(start + size, count)) for start in range(0, count, size)]
-            self._run_chunks(leaves, chunks, store)
+            self._run_chunks(leaves, roles, chunks, store)
         else:
-            found = self._run_points(leaves, count)
+            found = self._run_points(leaves, roles)
             store(list(found), zip(*found.values(), strict=True))
         return Evaluations(results, [epsilon(*seen) for seen in dtypes])
 
@@ -113,8 +102,11 @@ class Runner:
             return contextlib.nullcontext(enumerate(itertools.starmap(self.task, calls)))
         return contextlib.closing(run_on_executor(executor, self.task, calls, window))
 
-    def _run_points(self, leaves: list[np.ndarray], count: int) -> dict[int, tuple[Any, ...]]:
+    def _run_points(
+        self, leaves: list[np.ndarray], roles: np.ndarray
+    ) -> dict[int, tuple[Any, ...]]:
         """Return the results of the points that did not raise, by position."""
+        count = len(roles)
         copies = [map(np.array, np.broadcast_to(x, (count, *x.shape[1:]))) for x in leaves]
         points = zip(*copies, strict=True) if copies else [()] * count
         calls = ((*call, ()) for call in map(self.arguments, points))
@@ -123,14 +115,18 @@ class Runner:
             for k, outcome in outcomes:
                 if not isinstance(outcome, Failure):
                     found[k] = outcome
-                elif not self.forgiving:
+                elif not self._forgives(outcome, roles[k]):
                     self._raise(outcome, leaves, slice(k, k + 1))
                 if self._bar is not None:
                     self._bar.update()
         return found
 
     def _run_chunks(
-        self, leaves: list[np.ndarray], chunks: list[slice], store: Callable[..., None]
+        self,
+        leaves: list[np.ndarray],
+        roles: np.ndarray,
+        chunks: list[slice],
+        store: Callable[..., None],
     ) -> None:
         def call(chunk: slice) -> tuple[Any, ...]:
             size = chunk.stop - chunk.start
@@ -145,16 +141,22 @@ class Runner:
                 if not isinstance(outcome, Failure):
                     store(chunk, outcome)
                 else:
-                    if middle > chunk.start:
+                    forgiven = self._forgives(outcome, roles[chunk].max())
+                    if middle > chunk.start and (forgiven or not outcome.misfit):
                         # Halve the chunk to find the points that fail, and keep the others.
                         halves = [slice(chunk.start, middle), slice(middle, chunk.stop)]
-                        self._run_chunks(leaves, halves, store)
-                    if not self.forgiving:
+                        self._run_chunks(leaves, roles, halves, store)
+                    if not forgiven:
                         self._raise(outcome, leaves, chunk)
                     if middle > chunk.start:
                         continue
                 if self._bar is not None:
                     self._bar.update(chunk.stop - chunk.start)
+
+    def _forgives(self, failure: Failure, role: int) -> bool:
+        """At x itself, a result of the wrong form is more likely a fault of `result_shape`."""
+        lenient = self.simulator.on_error == "nan" and (role > CENTRE or not failure.misfit)
+        return bool(lenient or role == PROBE)
 
     def _raise(self, failure: Failure, leaves: list[np.ndarray], where: slice) -> NoReturn:
         size = where.stop - where.start
@@ -164,6 +166,8 @@ class Runner:
                 for spec, x in zip(self.leaves, leaves, strict=True)
             )
         place = f"at the point {point}" if size == 1 else f"on {size} points, the first {point}"
+        if failure.misfit:
+            raise ContractError(f"{failure.summary}\nThis happened {place}.")
         # Inside a compiled program only the text of an exception reaches the user.
         error = RuntimeError(
             f"fun raised {failure.summary}\n{place}\n"

@@ -1,7 +1,6 @@
 """The host path's derivatives: stencil, evaluations and solve, all in NumPy float64."""
 
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 
@@ -23,7 +22,6 @@ def derive(
     count: int,
     *,
     strict: bool,
-    on_flat: Callable[[], None],
 ) -> Evaluations:
     """Answer `request` for `count` rows. If `strict`, a radius that moves nothing raises."""
     method, inputs, outputs = request.method, request.inputs, request.outputs
@@ -46,8 +44,6 @@ def derive(
 
     sampler = Sampler(evaluate, row, count, inputs, outputs)
     values = sampler.on_corners(stencil.corners, wanted)
-    if request.depth == 0 and _any_flat(values, centre, wanted):
-        on_flat()
 
     def solve_on(stencil: Stencil, values: np.ndarray) -> Solution:
         return solve(stencil, method.order, Values.of(stencil, values, centre), precision, noise)
@@ -70,11 +66,6 @@ def derive(
         solution = recover(solution, failed, site, attempt)
     flat = answer(request, results, solution, sampler.evaluations + 1)
     return Evaluations(flat, [precision] * len(flat))
-
-
-def _any_flat(values: np.ndarray, centre: np.ndarray, wanted: np.ndarray) -> bool:
-    same = (values == centre[:, None, None, :]).all(-1) | ~wanted
-    return bool((same.all((1, 2)) & wanted.any((1, 2))).any())
 
 
 def scatter(

@@ -22,46 +22,75 @@ class ContractError(ValueError):
     """The black box is wrapped wrongly. Never a failed point, whatever `on_error` says."""
 
 
+class _MisfitError(ValueError):
+    """A result that is unlike the declared one."""
+
+
 @dataclasses.dataclass
 class Failure:
-    """An exception that `fun` raised. Only its text is sure to survive pickling."""
+    """An exception that `fun` raised, or a `misfit` result. Only text is sure to pickle."""
 
     summary: str
-    traceback: str
+    traceback: str = ""
+    misfit: bool = False
     error: Exception | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Failure, (self.summary, self.traceback)
+        return Failure, (self.summary, self.traceback, self.misfit)
+
+
+def _trips_over_tracer(error: BaseException | None) -> bool:
+    """Look down the chain too: NumPy and SciPy wrap JAX's errors in their own."""
+    kinds = (
+        jax.errors.UnexpectedTracerError,
+        jax.errors.ConcretizationTypeError,
+        jax.errors.TracerArrayConversionError,
+        jax.errors.TracerIntegerConversionError,
+    )
+    while error is not None and not isinstance(error, kinds):
+        error = error.__cause__ or error.__context__
+    return error is not None
+
+
+def _as_array(leaf: Any) -> np.ndarray:
+    """Copy a result at once, since fun may reuse its buffer. What is masked has failed."""
+    if isinstance(leaf, list | tuple) and any(map(np.ma.isMaskedArray, leaf)):
+        return np.array([_as_array(part) for part in leaf])
+    if np.ma.is_masked(leaf):
+        return np.where(np.ma.getmaskarray(leaf), np.nan, np.ma.getdata(leaf))
+    array = np.array(leaf)
+    return np.vectorize(float, otypes=[np.float64])(array) if array.dtype == object else array
 
 
 def _read_leaf(leaf: Any, spec: ArraySpec, batch: tuple[int, ...]) -> np.ndarray:
     try:
-        array = np.array(leaf)  # Copy at once: fun may reuse its buffer.
-        if array.dtype == object:
-            array = np.vectorize(float, otypes=[np.float64])(array)
+        array = _as_array(leaf)
     except (TypeError, ValueError) as error:
-        raise ContractError(
+        raise _MisfitError(
             f"fun returned {leaf!r:.200} as {spec.name}, which is not an array of numbers. "
             "Return numbers, and declare a pytree in result_shape if there are several arrays."
         ) from error
-    if array.shape != batch + spec.shape:
-        declared = f"{spec.shape}" + (f", so {batch + spec.shape} when vectorized" if batch else "")
+    shape = spec.outer_shape
+    if array.shape != batch + shape:
+        declared = f"{shape}" + (f", so {batch + shape} when vectorized" if batch else "")
         fix = "Return one result for each point."
         if array.shape[: len(batch)] == batch:
             fix = f"Declare the shape {array.shape[len(batch) :]}, or change what fun returns."
-        raise ContractError(
+        raise _MisfitError(
             f"fun returned shape {array.shape} as {spec.name}, but result_shape declares "
             f"{declared}. {fix}"
         )
+    if spec.paired and array.dtype.kind in "fiubc":
+        return np.stack([array.real, np.where(np.isnan(array), np.nan, array.imag)], -1)
     if array.dtype.kind not in "fiub" and not is_float(array.dtype):
-        raise ContractError(
+        raise _MisfitError(
             f"fun returned dtype {array.dtype} as {spec.name}, which is not real. "
-            "Parse text, and return real and imaginary parts apart."
+            "Parse text, and declare a complex result as jax.ShapeDtypeStruct(shape, complex)."
         )
     if spec.dtype.kind in "iub":
         with np.errstate(invalid="ignore"):
             if not np.array_equal(array.astype(spec.dtype), array):
-                raise ContractError(
+                raise _MisfitError(
                     f"fun returned {array} as {spec.name}, which the {spec.dtype} in "
                     "result_shape cannot hold. Declare a float or a wider type."
                 )
@@ -86,16 +115,21 @@ class Task:
     ) -> tuple[Any, ...] | Failure:
         try:
             result = self.fun(*args, **kwargs)
-        except (jax.errors.UnexpectedTracerError, jax.errors.TracerArrayConversionError) as error:
-            raise ContractError(CLOSED_OVER) from error
+            if isinstance(result, float) and self._is_one_float and not batch:
+                return (result,)  # The commonest result needs no copy and no check.
+            return self._read(result, batch)
         except Exception as error:
-            return Failure(f"{type(error).__name__}: {error}", traceback.format_exc(), error)
-        if isinstance(result, float) and self._is_one_float and not batch:
-            return (result,)  # The commonest result needs no copy and no check.
+            if _trips_over_tracer(error):
+                raise ContractError(CLOSED_OVER) from error
+            if isinstance(error, _MisfitError):
+                return Failure(str(error), misfit=True)
+            return Failure(f"{type(error).__name__}: {error}", traceback.format_exc(), error=error)
+
+    def _read(self, result: Any, batch: tuple[int, ...]) -> tuple[Any, ...]:
         try:
             leaves = self.structure.flatten_up_to(result)
         except (TypeError, ValueError) as error:
-            raise ContractError(
+            raise _MisfitError(
                 f"fun returned {jax.tree.structure(result)}, but result_shape declares "
                 f"{self.structure}. Make the two agree."
             ) from error

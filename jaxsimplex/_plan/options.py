@@ -30,13 +30,16 @@ class Options(TypedDict, total=False):
             `radius * (1, -1, 1/2, -1/2, ...)`. Not 0 or 1.
         radius: Absolute and positive: a scalar, or per coordinate. By default
             `eps ** (1 / (order + 1)) * max(abs(x), scale)`, where `eps` is the precision of the
-            narrower of what `fun` gets and returns.
+            narrowest float that x is seen to pass through.
         scale: The typical size of x, for the automatic radius: a scalar, or per coordinate.
             By default 0.1 when `fun` has float64's precision, and 1 otherwise.
         orientation: -1 (the default) or 1, as in `arms`.
         stencil: `"regular"` (the default), or `"coordinate"` to move one coordinate at a time.
         bounds: `(lower, upper)`, each a scalar, per coordinate, or None. No point outside is
             evaluated, and the order is kept. A coordinate with equal bounds gets gradient 0.
+            A `scipy.optimize.Bounds`, or SciPy's pair for each coordinate, runs over the
+            flattened argument. Two pairs for two coordinates are read as `(lower, upper)` if
+            they can be, with a warning.
         noise: The standard deviation of the error in one value of `fun`: a scalar, or a prefix
             of the output. It widens the automatic radius and enters `Estimate.error`.
         chunk_size: The most points evaluated at once. By default it is chosen for speed,
@@ -51,7 +54,7 @@ class Options(TypedDict, total=False):
     scale: PyTree
     orientation: int
     stencil: Literal["regular", "coordinate"]
-    bounds: tuple[PyTree, PyTree] | None
+    bounds: PyTree
     noise: PyTree
     chunk_size: int | None
     mesh: jax.sharding.Mesh | None
@@ -112,14 +115,48 @@ def _check_stencil(stencil: Any) -> str:
     return str(stencil)
 
 
+@dataclasses.dataclass(frozen=True)
+class FlatBounds:
+    """Bounds as SciPy gives them: over all coordinates in a row, or one number for all."""
+
+    lower: Array
+    upper: Array
+
+
+def _is_limit(value: Any) -> bool:
+    return value is None or isinstance(value, numbers.Real) or getattr(value, "shape", None) == ()
+
+
+def as_pairs(bounds: Any) -> FlatBounds | None:
+    """Read `bounds` as SciPy's (lower, upper) for each coordinate, if it has that form."""
+    if not isinstance(bounds, tuple | list) or not bounds:
+        return None
+    for pair in bounds:
+        is_row = len(bounds) != 2 and getattr(pair, "shape", None) == (2,)
+        if not is_row and not (isinstance(pair, tuple | list) and len(pair) == 2):
+            return None
+        if not all(map(_is_limit, pair)):
+            return None
+    lower = [-np.inf if low is None else low for low, _ in bounds]
+    upper = [np.inf if high is None else high for _, high in bounds]
+    return FlatBounds(checks.real_array("bounds", lower), checks.real_array("bounds", upper))
+
+
 def _check_bounds(bounds: Any) -> Any:
-    if not isinstance(bounds, tuple | list) or len(bounds) != 2:
+    if getattr(bounds, "ndim", 0) == 2 and len(bounds) != 2:
+        bounds = list(bounds)
+    if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
+        bounds = FlatBounds(*(np.ravel(side) for side in (bounds.lb, bounds.ub)))
+    elif isinstance(bounds, tuple | list):
+        bounds = tuple(bounds) if len(bounds) == 2 else as_pairs(bounds) or bounds
+    if not isinstance(bounds, FlatBounds) and not (isinstance(bounds, tuple) and len(bounds) == 2):
         raise ValueError(
             f"bounds={bounds!r} is not a pair. Pass (lower, upper), each a scalar or per "
-            "coordinate, with None or infinity for an open side."
+            "coordinate, with None or infinity for an open side; or a scipy.optimize.Bounds."
         )
-    check_numbers("bounds", bounds, lambda a: ~np.isnan(a), "infinity for an open side")
-    return tuple(bounds)
+    sides = (bounds.lower, bounds.upper) if isinstance(bounds, FlatBounds) else bounds
+    check_numbers("bounds", sides, lambda a: ~np.isnan(a), "infinity for an open side")
+    return bounds
 
 
 def _check_mesh(mesh: Any) -> Any:

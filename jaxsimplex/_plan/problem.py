@@ -16,11 +16,15 @@ import numpy as np
 from jaxsimplex._kernels.arrays import Array, concrete_to_numpy, is_float, namespace
 from jaxsimplex._plan.options import Method
 
+CENTRE, VERTEX, PROBE = range(3)
+"""The user's own point, one that a stencil needs, and one that the library chose to try."""
+
 
 class CallArrays(NamedTuple):
     """The arrays of one call, and the options that go with each: None where unset.
 
-    `noise` has an entry for each output. `offsets` are the random points of `smooth`.
+    `noise` has an entry for each output. `offsets` are the random points of `smooth`. On the
+    host, `role` says what each row's point is; None means `CENTRE`.
     """
 
     leaves: tuple[Array, ...]
@@ -30,6 +34,7 @@ class CallArrays(NamedTuple):
     upper: tuple[Array | None, ...]
     noise: tuple[Array | None, ...] = ()
     offsets: Array | None = None
+    role: Array | None = None
 
     @property
     def noisy(self) -> bool:
@@ -41,11 +46,19 @@ class CallArrays(NamedTuple):
 
 
 class ArraySpec(NamedTuple):
-    """The shape and dtype of one array in a row, and its name in messages."""
+    """The shape and dtype of one array in a row, and its name in messages.
+
+    If `paired`, the user sees a complex array, whose two parts lie along the last axis here.
+    """
 
     shape: tuple[int, ...]
     dtype: np.dtype
     name: str = ""
+    paired: bool = False
+
+    @property
+    def outer_shape(self) -> tuple[int, ...]:
+        return self.shape[:-1] if self.paired else self.shape
 
     @property
     def size(self) -> int:
@@ -60,8 +73,9 @@ class ArraySpec(NamedTuple):
         return jax.ShapeDtypeStruct(self.shape, self.dtype)
 
     def entry_name(self, flat_index: int) -> str:
-        index = ", ".join(str(i) for i in np.unravel_index(flat_index, self.shape))
-        return f"{self.name}[{index}]" if index else self.name
+        places = list(np.unravel_index(flat_index, self.shape))
+        part = (".real", ".imag")[places.pop()] if self.paired else ""
+        return self.name + (f"[{', '.join(map(str, places))}]" if places else "") + part
 
 
 @dataclasses.dataclass(frozen=True)

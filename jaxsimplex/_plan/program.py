@@ -2,12 +2,13 @@
 
 import contextlib
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 
-from jaxsimplex._kernels.arrays import Array
+from jaxsimplex._kernels.arrays import Array, is_tracer
 from jaxsimplex._plan.problem import (
     ArraySpec,
     CallArrays,
@@ -40,6 +41,9 @@ class Program(Protocol):
     def run(self, row: CallArrays, checked: frozenset[int]) -> list[jax.Array]:
         """Return the results, with the bounds holding for the `checked` leaves."""
 
+    def keep(self, results: list[jax.Array]) -> None:
+        """See that the run which gave `results` happens, if that could uncover a fault."""
+
     def derived(self, request: JacobianRequest) -> "Program":
         """Return the program whose results answer `request`."""
 
@@ -47,12 +51,26 @@ class Program(Protocol):
         """Return the program whose one result is the differences that `scatter` asks for."""
 
     def probing(
-        self, row: CallArrays
+        self, row: CallArrays, inputs: VectorLayout
     ) -> contextlib.AbstractContextManager[tuple[CallArrays, Evaluator]]:
         """Open a concrete row for trial evaluations from NumPy, in which an exception is a NaN."""
 
     def float32(self, inputs: VectorLayout) -> Array | None:
         """Mark the entries of a float64 vector that the function gets as float32."""
+
+
+_DERIVATIVE = "jaxsimplex derivative that keeps "
+
+
+def mark_derivative(array: Array, share: float) -> Array:
+    """Note in the jaxpr that `array` keeps this share of the digits, for whoever differences it."""
+    return checkpoint_name(array, f"{_DERIVATIVE}{share}") if is_tracer(array) else array
+
+
+def kept_share(equation: Any) -> float:
+    """Return the share that `mark_derivative` noted, and 1 for any other equation."""
+    note = equation.params["name"] if equation.primitive.name == "name" else ""
+    return float(note.removeprefix(_DERIVATIVE)) if note.startswith(_DERIVATIVE) else 1.0
 
 
 def _refuse_derivative(primals: object, tangents: object) -> tuple[object, object]:

@@ -1,11 +1,13 @@
 """The radius of each coordinate: the user's, or the automatic one."""
 
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxsimplex._kernels.arrays import Array, namespace, own_arithmetic
+from jaxsimplex._kernels.warnings import AccuracyWarning
 from jaxsimplex._plan.ladder import check_gain
 from jaxsimplex._plan.options import is_noise_level, is_positive
 from jaxsimplex._plan.problem import CallArrays, JacobianRequest, VectorLayout
@@ -17,6 +19,8 @@ _SHARP_SCALE = 0.1
 
 # However noisy the function, its radius stays well below the size of x.
 _MAX_RELATIVE_NOISE = 1e-2
+
+_TOO_COARSE = 0.015
 
 
 class Neighbourhood(NamedTuple):
@@ -64,6 +68,19 @@ def _is_given(inputs: VectorLayout, option: Sequence[Array | None]) -> Array:
     return True if all(given) else inputs.per_entry(given)
 
 
+def _warn_if_too_coarse(request: JacobianRequest, precision: float) -> None:
+    order = request.method.order
+    left = precision ** ((order / (order + 1)) ** (request.depth + 1))
+    if left > _TOO_COARSE:
+        warnings.warn(
+            f"The derivative by {request.inputs.specs[0].name} may be off by {left:.0%}: fun "
+            "passes it through a float of few digits, or through several derivatives, which each "
+            "lose some. Compute in float64, or raise order.",
+            AccuracyWarning,
+            stacklevel=1,
+        )
+
+
 @own_arithmetic()
 def locate(
     request: JacobianRequest,
@@ -92,6 +109,8 @@ def locate(
     # Each derivative keeps order / (order + 1) of the digits, so the next needs a wider radius.
     remaining = relative ** ((order / (order + 1)) ** request.depth)
     radius = _automatic_radius(request, row, x, remaining)
+    if not inputs.is_set(row.radius):
+        _warn_if_too_coarse(request, precision)
     if inputs.is_set(row.radius):
         given = inputs.join(row.radius, dtype)
         xp = namespace(radius, given)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsimplex._kernels.arrays import Array
-from jaxsimplex._sharing.graph import Graph, Node, Step
+from jaxsimplex._sharing.graph import Graph, Node, Step, unstacked
 
 _ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
@@ -202,9 +202,6 @@ def _scan(step: Step, operands: Sequence[Reach], n: int, widest: int) -> list[Re
     body, mixed = Graph(step.params["jaxpr"]), [MIXED] * len(step.outputs)
     if (len(body.inputs), len(body.outputs)) != (len(step.inputs), len(step.outputs)):
         return list(mixed)
-
-    def unstacked(outer: Sequence[Node], inner: Sequence[Node]) -> int:
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
     # The operands are constants, state and sequences; the results, state and sequences.
     stop, states = unstacked(step.inputs, body.inputs), unstacked(step.outputs, body.outputs)

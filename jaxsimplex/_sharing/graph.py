@@ -1,7 +1,7 @@
 """A jaxpr as one flat list of steps, of which any part can be run."""
 
 import dataclasses
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import jax.extend.core as jex
@@ -15,6 +15,25 @@ _CALLS = {
     "custom_jvp_call": "call_jaxpr",
     "custom_vjp_call": "call_jaxpr",
 }
+
+
+def bodies(params: Mapping[str, Any]) -> list[Any]:
+    """Return the jaxprs among the parameters of an equation, without their constants."""
+    values = (v for p in params.values() for v in (p if isinstance(p, tuple) else (p,)))
+    return [getattr(v, "jaxpr", v) for v in values if isinstance(v, jex.Jaxpr | jex.ClosedJaxpr)]
+
+
+def equations(jaxpr: Any) -> Iterator[Any]:
+    """Yield the equations of a jaxpr, and of all within it."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for body in bodies(equation.params):
+            yield from equations(body)
+
+
+def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+    """Count the operands or results of a `scan` that come before its sequences."""
+    return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -41,8 +60,11 @@ class Step(NamedTuple):
 
     def apply(self, *arrays: Array, **changed: Any) -> list[Array]:
         primitive = self.equation.primitive
+        params = primitive.get_bind_params(self.params | changed)
+        # Older releases of JAX hand the functions of a call over apart from its other parameters.
+        functions, params = params if isinstance(params, tuple) else ((), params)
         with self.equation.ctx.manager:
-            result = primitive.bind(*arrays, **primitive.get_bind_params(self.params | changed))
+            result = primitive.bind(*functions, *arrays, **params)
         return list(result) if primitive.multiple_results else [result]
 
 

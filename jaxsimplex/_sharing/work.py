@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 
 import jax.extend.core as jex
 
+from jaxsimplex._sharing.graph import bodies
+
 # Rough costs a number. On small tiles, exp is as dear as a cosine.
 _FREE = {"broadcast_in_dim", "concatenate", "convert_element_type", "reshape", "slice", "squeeze"}
 _CHEAP = {"abs", "add", "div", "integer_pow", "max", "min", "mul", "neg", "square", "sub"}
@@ -81,7 +83,7 @@ def equation_operations(
     equation: Any, varies: Sequence[bool], repeats: int = 1
 ) -> Iterator[Operation]:
     """Yield the operations of an equation, given which of its operands differ between vertices."""
-    name, bodies = equation.primitive.name, list(jex.jaxprs_in_params(equation.params))
+    name, inside = equation.primitive.name, bodies(equation.params)
     inner_product = name == "dot_general" and numbers_in(equation.outvars[0]) == 1
     reduces = name.startswith("reduce_") or inner_product
     widest = max(equation.invars if reduces else equation.outvars, key=_bytes)
@@ -89,7 +91,7 @@ def equation_operations(
     if not fusable:
         stored = (v for v, flag in zip(equation.invars, varies, strict=True) if flag)
         yield from (operation_on(variable, 1, 0) for variable in stored)
-    cost = 0 if bodies else 1 if reduces else _cost_a_number(equation)
+    cost = 0 if inside else 1 if reduces else _cost_a_number(equation)
     # With a fixed matrix, vmap makes one wide solve and no batch.
     flops = _factorising_flops(equation) if varies[0] else 0
     yield operation_on(widest, 1, repeats * cost)._replace(
@@ -97,7 +99,7 @@ def equation_operations(
     )
 
     length = _UNKNOWN_LOOP_LENGTH if name == "while" else equation.params.get("length", 1)
-    for body in bodies:
+    for body in inside:
         # Operands line up from the end. A loop's state may start out equal at all
         # vertices and part later, so count whatever has the type of a result.
         carried = [variable.aval for variable in body.outvars]

@@ -6,11 +6,11 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxsimplex._kernels import checks
 from jaxsimplex._kernels.arrays import Array, PyTree, is_float, is_tracer
+from jaxsimplex._kernels.pairs import is_complex
 from jaxsimplex._plan.problem import ArraySpec
 
 Argnums: TypeAlias = int | tuple[int, ...]
@@ -39,8 +39,15 @@ def check_argnums(argnums: Any) -> Argnums:
     return tuple(map(int, argnums))
 
 
+def is_special_array(leaf: object) -> bool:
+    """Return whether `leaf` means more than its numbers, as with a mask or a unit."""
+    return isinstance(leaf, np.ndarray) and type(leaf) not in (np.ndarray, np.memmap)
+
+
 def is_numeric(leaf: object) -> bool:
     """Return whether `leaf` is an array or a number that JAX can hold."""
+    if is_special_array(leaf):
+        return False
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind in "fiubc" or is_float(leaf.dtype)
     return isinstance(leaf, jax.Array | int | float | complex)
@@ -50,13 +57,20 @@ def is_float_leaf(leaf: Any) -> bool:
     return is_numeric(leaf) and is_float(getattr(leaf, "dtype", type(leaf)))
 
 
+def is_inexact_leaf(leaf: Any) -> bool:
+    return is_float_leaf(leaf) or (is_numeric(leaf) and is_complex(leaf))
+
+
 def spec_of(leaf: Any, name: str) -> ArraySpec:
-    """Describe a numeric leaf as JAX sees it."""
+    """Describe a numeric leaf, or a struct, as JAX sees it once a complex one is in pairs."""
     dtype = jax.dtypes.canonicalize_dtype(
         getattr(leaf, "dtype", type(leaf)) if not isinstance(leaf, float) else np.float64,
         allow_extended_dtype=True,
     )
-    return ArraySpec(np.shape(leaf), dtype, name)  # type: ignore[arg-type]
+    shape = tuple(np.shape(leaf))
+    if is_complex(leaf):
+        return ArraySpec((*shape, 2), np.finfo(dtype).dtype, name, paired=True)
+    return ArraySpec(shape, dtype, name)  # type: ignore[arg-type]
 
 
 def _parameter_names(fun: Callable[..., Any], count: int) -> list[str]:
@@ -118,10 +132,10 @@ class Arguments:
         return Selection(indices, whole)
 
     def check_differentiable(self, selection: Selection, argnums: Argnums | None) -> None:
-        """Refuse a selection with a leaf that is not a real float, or with no entries."""
+        """Refuse a selection with a leaf that is not a float, or with no entries."""
         for i in selection.indices:
             leaf = self.leaves[i]
-            if not is_float_leaf(leaf):
+            if not is_inexact_leaf(leaf):
                 raise TypeError(not_float_message(self.names[i], leaf))
         if not any(np.size(self.leaves[i]) for i in selection.indices):
             raise ValueError(
@@ -131,12 +145,16 @@ class Arguments:
 
 
 def not_float_message(name: str, leaf: Any) -> str:
+    if is_special_array(leaf):
+        return (
+            f"{name} is a {type(leaf).__name__}, whose meaning a derivative by it would lose. "
+            "Pass a plain array, and make the other from it inside fun."
+        )
     kind = leaf.dtype if hasattr(leaf, "dtype") else type(leaf).__name__
-    if is_numeric(leaf) and jnp.iscomplexobj(leaf):
-        fix = "Pass the real and imaginary parts of a complex number as two floats."
-    else:
-        fix = "Cast an integer to float, or move it to an argument outside argnums."
-    return f"{name} has type {kind}, but only real floats can be differentiated. {fix}"
+    return (
+        f"{name} has type {kind}, but only floats can be differentiated. "
+        "Cast an integer to float, or move it to an argument outside argnums."
+    )
 
 
 def _is_one_array(option: PyTree) -> bool:
@@ -177,6 +195,9 @@ def fit_to_leaf(name: str, option: Any, spec: ArraySpec) -> Array | None:
     """Return a leaf's part of an option as floats, with as many axes as the leaf."""
     if option is None:
         return None
+    if spec.paired:
+        whole = spec._replace(shape=spec.outer_shape, paired=False)
+        return fit_to_leaf(name, option, whole)[..., None]  # type: ignore[index]
     if not isinstance(option, list | tuple) and not _is_one_array(option):
         raise ValueError(
             f"{name} has the structure {jax.tree.structure(option)}, but {spec.name} is one "

@@ -16,10 +16,11 @@ from jaxsimplex._transforms.arguments import (
     OptionLayer,
     Selection,
     fit_to_leaf,
-    is_float_leaf,
+    is_inexact_leaf,
     per_coordinate,
     spread,
 )
+from jaxsimplex._transforms.bounds import limits
 from jaxsimplex._transforms.box import BoxSettings, load_box
 from jaxsimplex._transforms.loaded import FlatFunction, OutputTree
 from jaxsimplex._transforms.tracing import load_traceable
@@ -87,24 +88,35 @@ def _check_bound_order(lower: Array, upper: Array, spec: ArraySpec) -> None:
 
 def _tune(
     loaded: FlatFunction, arguments: Arguments, layers: Sequence[OptionLayer], radius_name: str
-) -> CallArrays:
-    """Spread each layer's per-coordinate options over the operands."""
+) -> tuple[CallArrays, dict[int, str]]:
+    """Spread each layer's options over the operands. Also say why, where they cannot hold."""
     specs = loaded.program.leaves
     columns: dict[str, list[Array | None]] = {
         column: [None] * len(specs) for column in ("radius", "scale", "lower", "upper")
     }
+    names = {"radius": radius_name, "scale": "scale", "lower": "bounds", "upper": "bounds"}
+    unordered: dict[int, str] = {}
     for layer in layers:
-        given = {name: layer.options[name] for name in ("radius", "scale") if name in layer.options}
-        if "bounds" in layer.options:
-            given["lower"], given["upper"] = layer.options["bounds"] or (None, None)
         selection = arguments.select(layer.argnums)
-        for column, option in given.items():
-            name = {"radius": radius_name, "scale": "scale"}.get(column, "bounds")
-            parts = per_coordinate(name, option, selection)
+        given = {
+            column: per_coordinate(names[column], layer.options[column], selection)
+            for column in ("radius", "scale")
+            if column in layer.options
+        }
+        if "bounds" in layer.options:
+            given["lower"], given["upper"] = limits(layer.options["bounds"], arguments, selection)
+        for column, parts in given.items():
             for leaf, part in zip(selection.indices, parts, strict=True):
-                if leaf in loaded.slots and is_float_leaf(arguments.leaves[leaf]):
-                    slot = loaded.slots[leaf]
-                    columns[column][slot] = fit_to_leaf(name, part, specs[slot])
+                slot = loaded.slots.get(leaf)
+                if slot is None or not specs[slot].is_float:
+                    continue
+                if specs[slot].paired and names[column] == "bounds" and part is not None:
+                    unordered[slot] = (
+                        f"bounds is set for {specs[slot].name}, but complex numbers have no "
+                        "order. Pass its real and imaginary parts as floats, or drop its bounds."
+                    )
+                else:
+                    columns[column][slot] = fit_to_leaf(names[column], part, specs[slot])
     lower, upper = columns["lower"], columns["upper"]
     for slot, spec in enumerate(specs):
         if lower[slot] is not None or upper[slot] is not None:
@@ -112,7 +124,7 @@ def _tune(
             lower[slot] = -open_side if lower[slot] is None else lower[slot]
             upper[slot] = open_side if upper[slot] is None else upper[slot]
             _check_bound_order(lower[slot], upper[slot], spec)
-    return CallArrays(loaded.operands, *(tuple(column) for column in columns.values()))
+    return CallArrays(loaded.operands, *(tuple(column) for column in columns.values())), unordered
 
 
 def _noise(option: Any, loaded: FlatFunction, primary: Any) -> tuple[Array | None, ...]:
@@ -126,11 +138,11 @@ def _noise(option: Any, loaded: FlatFunction, primary: Any) -> tuple[Array | Non
 
 
 def _refusals(
-    loaded: FlatFunction, arguments: Arguments, limits: Sequence[OptionLayer]
+    loaded: FlatFunction, arguments: Arguments, layers: Sequence[OptionLayer]
 ) -> dict[int, str]:
     closed_over = set(range(len(loaded.operands))) - set(loaded.slots.values())
     refusals = dict.fromkeys(closed_over, _CLOSED_OVER)
-    for layer in limits:
+    for layer in layers:
         allowed = set(arguments.select(layer.argnums).indices)
         for leaf in loaded.slots.keys() - allowed:
             refusals[loaded.slots[leaf]] = (
@@ -141,7 +153,7 @@ def _refusals(
 
 
 def _float_leaves(arguments: Arguments, selection: Selection) -> list[int]:
-    floats = [i for i in selection.indices if is_float_leaf(arguments.leaves[i])]
+    floats = [i for i in selection.indices if is_inexact_leaf(arguments.leaves[i])]
     if selection.structure is not None:
         return floats
     # Among several arguments, NumPy and Python values beside JAX arrays are constants.
@@ -187,15 +199,19 @@ def bind(
         traced = [i for i, leaf in enumerate(arguments.leaves) if is_tracer(leaf)]
         loaded = load_traceable(fun, arguments, sorted({*floats, *traced}), method.mesh is not None)
     primary = _primary(loaded.output, has_aux)
-    row = _tune(loaded, arguments, layers, radius_name)
+    row, unordered = _tune(loaded, arguments, layers, radius_name)
     row = row._replace(noise=_noise(options.get("noise"), loaded, primary))
 
     chosen = tuple(loaded.slots[i] for i in floats)
-    refusals = _refusals(loaded, arguments, layers if wraps else inherited)
+    refusals = (
+        _refusals(loaded, arguments, layers)
+        if wraps
+        else unordered | _refusals(loaded, arguments, inherited)
+    )
     if layer.argnums is not None and (refused := refusals.keys() & set(chosen)):
         raise ValueError(refusals[min(refused)])
     named = [arguments.select(each.argnums) for each in layers]
     certain = {i for each in named if each.structure is not None for i in each.indices}
     checked = frozenset(slot for leaf, slot in loaded.slots.items() if leaf in certain)
-    rules = DerivativeRules(method, refusals, checked, frozenset(chosen))
+    rules = DerivativeRules(method, unordered | refusals, checked, frozenset(chosen))
     return FlatCall(loaded.program, row, rules, chosen, selection.structure, loaded.output, primary)

@@ -8,12 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsimplex._host.program import HostProgram, Keyed, fingerprint
+from jaxsimplex._host.callback import Keyed, fingerprint
+from jaxsimplex._host.closures import Snapshot, names_tracer
+from jaxsimplex._host.program import HostProgram
 from jaxsimplex._host.runner import Simulator
 from jaxsimplex._host.worker import CLOSED_OVER
-from jaxsimplex._plan.problem import ArraySpec
-from jaxsimplex._transforms.arguments import Arguments, OptionLayer, is_numeric, spec_of
-from jaxsimplex._transforms.closures import holds_tracer
+from jaxsimplex._kernels.arrays import is_float
+from jaxsimplex._kernels.pairs import to_pairs
+from jaxsimplex._transforms.arguments import (
+    Arguments,
+    OptionLayer,
+    is_numeric,
+    is_special_array,
+    spec_of,
+)
 from jaxsimplex._transforms.loaded import FlatFunction, OutputTree
 from jaxsimplex._transforms.result_shape import check_result_shape, declared_result
 
@@ -43,35 +51,57 @@ def _positional(arrays: Sequence[Any]) -> Any:
     return arrays, {}
 
 
+def _own_copy(array: Any) -> Any:
+    return array.astype(np.float64) if is_float(array.dtype) else array.copy()
+
+
+def _static_leaves(box: BoxSettings, arguments: Arguments) -> list[Any]:
+    """Return what `fun` gets as it is, and None in the place of each operand."""
+    static = []
+    for leaf, name in zip(arguments.leaves, arguments.names, strict=True):
+        if is_special_array(leaf) and box.simulator.vectorized:
+            raise TypeError(
+                f"{name} is a {type(leaf).__name__}, which vectorized=True cannot give an axis of "
+                "points without losing its meaning. Let fun close over it, or pass plain arrays."
+            )
+        snapshot = _own_copy(leaf) if is_special_array(leaf) else leaf
+        static.append(None if _is_operand(leaf) else snapshot)
+    return static
+
+
 def load_box(box: BoxSettings, arguments: Arguments, chunk_size: int | None) -> FlatFunction:
     """Prepare one call of a black box."""
-    variable = [i for i, leaf in enumerate(arguments.leaves) if _is_operand(leaf)]
-    static = [None if _is_operand(leaf) else leaf for leaf in arguments.leaves]
-    if holds_tracer([box.simulator.fun, *static]):
+    if names_tracer(box.simulator.fun):
         raise TypeError(CLOSED_OVER)
-    operands = tuple(_as_operand(arguments.leaves[i]) for i in variable)
+    variable = [i for i, leaf in enumerate(arguments.leaves) if _is_operand(leaf)]
+    static, structure = _static_leaves(box, arguments), arguments.structure
+    special = [i for i, leaf in enumerate(static) if is_special_array(leaf)]
+    operands = [_as_operand(arguments.leaves[i]) for i in variable]
     specs = tuple(spec_of(x, arguments.names[i]) for x, i in zip(operands, variable, strict=True))
-
-    structure = arguments.structure
 
     def build(arrays: Sequence[Any]) -> Any:
         leaves = static.copy()
+        for i in special:
+            leaves[i] = leaves[i].copy()
         for i, array in zip(variable, arrays, strict=True):
             leaves[i] = array
         return structure.unflatten(leaves)
 
     result_shape = box.result_shape
     if callable(result_shape):
-        args, kwargs = build([spec.struct for spec in specs])
+        dtypes = [jax.dtypes.canonicalize_dtype(x.dtype) for x in operands]
+        args, kwargs = build(list(map(jax.ShapeDtypeStruct, map(np.shape, operands), dtypes)))
         result_shape = result_shape(*args, **kwargs)
         check_result_shape(result_shape)
     declared = declared_result(result_shape, operands)
     output = OutputTree.of(declared, lambda leaf: True)
-    results = tuple(
-        ArraySpec(tuple(leaf.shape), np.dtype(jax.dtypes.canonicalize_dtype(leaf.dtype)), name)
-        for leaf, name in zip(jax.tree.leaves(declared), output.names, strict=True)
-    )
+    results = tuple(map(spec_of, jax.tree.leaves(declared), output.names))
     only_arrays = structure == jax.tree.structure(((0,) * len(operands), {}))
     keyed = Keyed((structure, fingerprint(static)), _positional if only_arrays else build)
-    program = HostProgram(box.simulator, keyed, specs, output.structure, results, chunk_size)
-    return FlatFunction(program, operands, {leaf: k for k, leaf in enumerate(variable)}, output)
+    objects = [pair for pair in zip(arguments.names, static, strict=True) if pair[1] is not None]
+    snapshot = Snapshot([("fun", box.simulator.fun), *objects])
+    program = HostProgram(
+        box.simulator, keyed, specs, output.structure, results, chunk_size, snapshot
+    )
+    slots = {leaf: k for k, leaf in enumerate(variable)}
+    return FlatFunction(program, tuple(map(to_pairs, operands)), slots, output)

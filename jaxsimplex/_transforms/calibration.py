@@ -43,7 +43,10 @@ class Calibration:
     options: dict[str, Any]
 
 
-def _plain(arrays: Sequence[np.ndarray]) -> list[Any]:
+def _plain(layout: VectorLayout, vector: np.ndarray, of_pair: Callable[..., Any]) -> list[Any]:
+    """Cut a vector into the user's leaves, with one number for both parts of a complex one."""
+    pairs = zip(layout.split(vector), layout.specs, strict=True)
+    arrays = [of_pair(array, -1) if spec.paired else array for array, spec in pairs]
     return [array if array.ndim else float(array) for array in arrays]
 
 
@@ -93,13 +96,13 @@ def calibrate(
         float32 = program.float32(inputs)
         received = FLOAT64 if isinstance(target, BoxSettings) else None
         row, _ = confine(call.row, program.leaves, rules.checked, received, strict=True)
-        with program.probing(row) as (row, evaluate):
+        with program.probing(row, inputs) as (row, evaluate):
             request = JacobianRequest(rules.method, program.results, inputs, outputs)
             calibrator = Calibrator(evaluate, request, row, float32)
             found = calibrator.measure(rules.method.stencil if stencil_is_given else None)
 
-    radius = jax.tree.unflatten(call.chosen_structure, _plain(inputs.split(found.radius)))
-    levels = dict(zip(outputs.indices, _plain(outputs.split(found.noise)), strict=True))
+    radius = jax.tree.unflatten(call.chosen_structure, _plain(inputs, found.radius, np.min))
+    levels = dict(zip(outputs.indices, _plain(outputs, found.noise, np.max), strict=True))
     supply = (levels.get(i) for i in range(len(program.results)))
     noise = jax.tree.unflatten(
         call.primary, [next(supply) if a else None for a in call.output.is_array]

@@ -13,7 +13,8 @@ from jaxsimplex._plan.options import Options
 from jaxsimplex._plan.problem import Answer, JacobianRequest, VectorLayout
 from jaxsimplex._transforms.arguments import check_argnums
 from jaxsimplex._transforms.binding import FlatCall, bind
-from jaxsimplex._transforms.jvp import run_differentiably
+from jaxsimplex._transforms.conventions import complex_blocks, real_blocks
+from jaxsimplex._transforms.jvp import marked_jacobian, run_differentiably
 from jaxsimplex._transforms.wrappers import prepare
 
 
@@ -55,6 +56,11 @@ def _differenced_outputs(call: FlatCall, scalar: bool) -> VectorLayout:
             f"fun returns {call.primary}, which is not all numbers. Return real values, and "
             "anything else as aux with has_aux=True."
         )
+    if scalar and results[0].paired:
+        raise TypeError(
+            f"fun returns complex{16 * results[0].dtype.itemsize}, but a gradient needs a real "
+            "value. Take its real part or its size, or use jacobian."
+        )
     if scalar and (call.primary.node_data() is not None or results[0].shape != ()):
         found = call.primary if call.primary.node_data() else f"shape {results[0].shape}"
         raise TypeError(
@@ -64,7 +70,7 @@ def _differenced_outputs(call: FlatCall, scalar: bool) -> VectorLayout:
     for spec in results[:count]:
         if not spec.is_float:
             raise TypeError(
-                f"fun returns {spec.dtype} as {spec.name}, but only real floats can be "
+                f"fun returns {spec.dtype} as {spec.name}, but only floats can be "
                 "differenced. Cast it to float, or return it as aux with has_aux=True."
             )
     outputs = VectorLayout.of(results, range(count))
@@ -105,7 +111,8 @@ def _transform(
 
         result = call.output.rebuild(answer.values) if wants_value else None
         primal, aux = result if has_aux and result else (result, None)
-        blocks = nest(answer.jacobian), nest(answer.error)
+        jacobian = complex_blocks(marked_jacobian(request, flat), outputs, inputs)
+        blocks = nest(jacobian), nest(real_blocks(answer.error, outputs, inputs))
         return present(_Derivative(primal, aux, *blocks, answer.evaluations))
 
     return derivative

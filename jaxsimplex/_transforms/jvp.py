@@ -17,23 +17,13 @@ from jax.custom_derivatives import SymbolicZero
 from jaxsimplex._kernels.arrays import Array, is_tracer, own_arithmetic, partition
 from jaxsimplex._kernels.gradients import contract
 from jaxsimplex._plan.problem import Answer, ArraySpec, CallArrays, JacobianRequest, VectorLayout
-from jaxsimplex._plan.program import Program
+from jaxsimplex._plan.program import Program, mark_derivative
 from jaxsimplex._transforms.binding import DerivativeRules
 
 Linearize = Callable[
     [CallArrays, CallArrays, VectorLayout], tuple[list[Array], VectorLayout, list[Array]]
 ]
 """Maps a row, its tangents and the outputs to the results, the inputs and the Jacobian blocks."""
-
-
-def _differenced(results: Sequence[ArraySpec]) -> VectorLayout:
-    for spec in results:
-        if jnp.issubdtype(spec.dtype, jnp.complexfloating):
-            raise TypeError(
-                f"fun returns {spec.dtype} as {spec.name}, but only real values can be "
-                "differenced. Return its real and imaginary parts apart."
-            )
-    return VectorLayout.of_floats(results)
 
 
 def moving_leaves(
@@ -46,8 +36,8 @@ def moving_leaves(
             raise ValueError(refusals[i])
         if not specs[i].is_float:
             raise TypeError(
-                f"{specs[i].name} has dtype {specs[i].dtype}, but only real floats can be "
-                "differentiated. Pass the real and imaginary parts of a complex number apart."
+                f"{specs[i].name} has dtype {specs[i].dtype}, which cannot be differentiated. "
+                "Pass it as an argument of fun."
             )
     return moving
 
@@ -91,7 +81,7 @@ def with_rule(
             for t in (t if hasattr(t, "dtype") else jnp.asarray(t) for t in tangents)
         )
         moved = jax.tree.unflatten(structure, [next(supply) if flag else None for flag in traced])
-        outputs = _differenced(results)
+        outputs = VectorLayout.of_floats(results)
         values, inputs, blocks = linearize(merge(primals), moved, outputs)
         return values, _push_forward(values, outputs, inputs, blocks, moved)
 
@@ -100,8 +90,20 @@ def with_rule(
     return call(*tracers)
 
 
+def marked_jacobian(request: JacobianRequest, flat: list[Array]) -> list[Array]:
+    order = request.method.order
+    blocks = Answer.from_flat(request, flat).jacobian
+    return [
+        mark_derivative(block, (order / (order + 1)) ** (request.depth + 1)) for block in blocks
+    ]
+
+
 def run_differentiably(
-    program: Program, rules: DerivativeRules, row: CallArrays, depth: int = 0
+    program: Program,
+    rules: DerivativeRules,
+    row: CallArrays,
+    depth: int = 0,
+    outermost: bool = True,
 ) -> list[Array]:
     """Run a program that has been through `depth` derivatives, so that JAX can take another."""
 
@@ -117,14 +119,19 @@ def run_differentiably(
             checked = rules.checked.union(inputs.indices)
             known = dataclasses.replace(rules, checked=checked, assumed=frozenset())
         # Value and Jacobian are apart, so that under jax.checkpoint each runs once.
-        values = run_differentiably(program, known, row, depth)
+        values = run_differentiably(program, known, row, depth, outermost=False)
         if not inputs.indices or not outputs.indices:
             return values, VectorLayout((), ()), []
         request = JacobianRequest(
             rules.method, program.results, inputs, outputs, row.noisy, depth=depth
         )
-        flat = run_differentiably(program.derived(request), known, row, depth + 1)
-        return values, inputs, Answer.from_flat(request, flat).jacobian
+        flat = run_differentiably(program.derived(request), known, row, depth + 1, outermost=False)
+        return values, inputs, marked_jacobian(request, flat)
 
-    checked = rules.checked | rules.assumed
-    return with_rule(lambda row: program.run(row, checked), linearize, program.results, row)
+    def run(row: CallArrays) -> list[Array]:
+        results = program.run(row, rules.checked | rules.assumed)
+        if outermost:
+            program.keep(results)
+        return results
+
+    return with_rule(run, linearize, program.results, row)

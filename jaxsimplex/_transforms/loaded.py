@@ -7,6 +7,7 @@ from typing import Any
 import jax
 
 from jaxsimplex._kernels.arrays import Array, PyTree, partition
+from jaxsimplex._kernels.pairs import from_pairs, is_complex
 from jaxsimplex._plan.program import Program
 
 
@@ -30,7 +31,13 @@ class OutputTree:
         pairs, structure = jax.tree.flatten_with_path(result)
         names = [f"result{jax.tree_util.keystr(path)}" for path, leaf in pairs if is_array(leaf)]
         flags = [is_array(leaf) for _, leaf in pairs]
-        return cls(structure, flags, names, partition(result, is_array)[1])
+        arrays, merge = partition(result, is_array)
+        paired = list(map(is_complex, arrays))
+
+        def rebuild(results: Sequence[Any]) -> PyTree:
+            return merge(from_pairs(r) if p else r for r, p in zip(results, paired, strict=True))
+
+        return cls(structure, flags, names, rebuild)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsimplex._kernels import checks
 from jaxsimplex._kernels.arrays import Array, PyTree, is_float, own_arithmetic
+from jaxsimplex._kernels.pairs import is_complex, to_pairs
 from jaxsimplex._plan.problem import ArraySpec
 
 
@@ -31,8 +32,6 @@ def check_result_shape(result_shape: Any) -> None:
             f"result_shape={result_shape!r} is not understood. Use None for a scalar, a shape, "
             "a pytree of jax.ShapeDtypeStruct, or a function of the arguments that returns one."
         )
-    if any(jnp.issubdtype(leaf.dtype, jnp.complexfloating) for leaf in leaves):
-        raise TypeError("result_shape is complex. Return real and imaginary parts apart.")
 
 
 @own_arithmetic()
@@ -41,6 +40,7 @@ def declared_result(result_shape: Any, operands: Sequence[Array]) -> PyTree:
     if result_shape is not None and not _is_shape(result_shape):
         return result_shape
     floats = [operand for operand in operands if is_float(operand.dtype)]
+    floats = floats or [to_pairs(operand) for operand in operands if is_complex(operand)]
     # NumPy constants are float64 by habit, and should not widen a float32 model.
     floats = [operand for operand in floats if isinstance(operand, jax.Array)] or floats
     shape = () if result_shape is None else tuple(np.atleast_1d(result_shape).tolist())

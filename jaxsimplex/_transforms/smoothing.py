@@ -76,9 +76,12 @@ def _smoothed(call: FlatCall, key: jax.Array, samples: int) -> list[Array]:
         mean = mean / inputs.join(row.radius, inputs.dtype)
         return outputs.blocks(inputs, jnp.where(jnp.isfinite(mean), mean, np.nan))
 
-    def value(row: CallArrays) -> list[Array]:
+    def value(row: CallArrays, outermost: bool = False) -> list[Array]:
         def run(row: CallArrays) -> list[Array]:
-            return program.run(row._replace(offsets=None), checked)
+            results = program.run(row._replace(offsets=None), checked)
+            if outermost:
+                program.keep(results)
+            return results
 
         return with_rule(run, linearize, program.results, row)
 
@@ -96,7 +99,7 @@ def _smoothed(call: FlatCall, key: jax.Array, samples: int) -> list[Array]:
         return value(row), inputs, with_rule(run, _refuse_derivative, (), row)
 
     # The key rides in the place of the offsets that will be drawn from it.
-    return value(call.row._replace(offsets=key, noise=()))
+    return value(call.row._replace(offsets=key, noise=()), outermost=True)
 
 
 def smooth(

@@ -7,8 +7,10 @@ from typing import Any
 
 import jax
 
+from jaxsimplex._device.hazards import has_products
 from jaxsimplex._device.program import DeviceProgram
 from jaxsimplex._kernels.arrays import PyTree, is_traced
+from jaxsimplex._kernels.pairs import from_pairs, to_pairs
 from jaxsimplex._plan.problem import ArraySpec
 from jaxsimplex._transforms.arguments import Arguments, is_numeric, spec_of
 from jaxsimplex._transforms.loaded import FlatFunction, OutputTree
@@ -30,35 +32,46 @@ def _is_tracing_fault(error: BaseException | None) -> bool:
     return False
 
 
+def _rounds_products() -> bool:
+    """Return whether a matrix product here may keep fewer digits than at the highest precision."""
+    setting = jax.default_matmul_precision.value
+    return setting != "highest" and (setting is not None or jax.default_backend() != "cpu")
+
+
 def load_traceable(
     fun: Callable[..., Any], arguments: Arguments, variable: Sequence[int], for_mesh: bool
 ) -> FlatFunction:
     """Trace `fun` once, with the `variable` leaves abstract and the others as they are."""
     outputs: list[OutputTree] = []
+    results: list[ArraySpec] = []
     # The program outlives the caller's trace, so flat_fun must not hold on to its tracers.
     structure = arguments.structure
     static = dict(enumerate(arguments.leaves)) | dict.fromkeys(variable)
 
     def flat_fun(*values: Any) -> list[Any]:
-        leaves = static | dict(zip(variable, values, strict=True))
+        pairs = zip(variable, values, specs, strict=True)
+        leaves = static | {i: from_pairs(x) if spec.paired else x for i, x, spec in pairs}
         args, kwargs = jax.tree.unflatten(structure, leaves.values())
         result: PyTree = fun(*args, **kwargs)
         outputs.append(OutputTree.of(result, is_numeric))
-        return list(filter(is_numeric, jax.tree.leaves(result)))
+        arrays = list(filter(is_numeric, jax.tree.leaves(result)))
+        results[:] = map(spec_of, arrays, outputs[-1].names)
+        return list(map(to_pairs, arrays))
 
-    values = [arguments.leaves[i] for i in variable]
+    values = [to_pairs(arguments.leaves[i]) for i in variable]
+    specs = [spec_of(arguments.leaves[i], arguments.names[i]) for i in variable]
     abstract: list[Any] = values
-    context: Any = contextlib.nullcontext()
+    context: Callable[[], Any] = contextlib.nullcontext
     if for_mesh:
         # A trace remembers its mesh, and this one must also run inside shard_map.
         abstract = [
             jax.ShapeDtypeStruct(t.shape, t.dtype, weak_type=t.weak_type)
             for t in map(jax.typeof, values)
         ]
-        context = jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
+        context = lambda: jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ()))
     try:
         # Accelerators round the operands of a float32 product to fewer digits, unless told not to.
-        with jax.default_matmul_precision("highest"), context:
+        with jax.default_matmul_precision("highest"), context():
             traced = jax.make_jaxpr(flat_fun)(*abstract)
     except Exception as error:
         if _is_tracing_fault(error):
@@ -68,18 +81,18 @@ def load_traceable(
         error.add_note(f"This happened while JAX traced fun. {_ADVICE}")
         raise
 
+    # Only the vertices need those digits. The value stays that of fun, at the user's precision.
+    plain = traced
+    if _rounds_products() and has_products(traced.jaxpr):
+        with context():
+            plain = jax.make_jaxpr(lambda *values: flat_fun(*values))(*abstract)
+
     # What fun closes over becomes an input: it may be batched, or be differentiated by mistake.
     constants = list(traced.consts)
     types: list[Any] = [constant.aval for constant in traced.jaxpr.constvars]
     hidden = [ArraySpec(t.shape, t.dtype, "a closed-over value") for t in types]
-    specs = hidden + [spec_of(arguments.leaves[i], arguments.names[i]) for i in variable]
-    [output] = outputs
-    results = [
-        ArraySpec(a.shape, a.dtype, name)
-        for a, name in zip(traced.out_avals, output.names, strict=True)
-    ]
-    program = DeviceProgram.of(traced.jaxpr, tuple(specs), tuple(results))
+    program = DeviceProgram.of(traced, plain, (*hidden, *specs), tuple(results))
     if not is_traced(constants):
         program = dataclasses.replace(program, eager=flat_fun)
     slots = {leaf: len(constants) + k for k, leaf in enumerate(variable)}
-    return FlatFunction(program, (*constants, *values), slots, output)
+    return FlatFunction(program, (*constants, *values), slots, outputs[0])

@@ -1,10 +1,9 @@
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
 
 import jaxsimplex as jsx
 from tests.helpers import Spy, both_stencils, wavy, wavy_gradient
@@ -110,11 +109,29 @@ def test_recovery_respects_the_bounds():
     assert np.max(spy.points, 0)[1] <= X[1]
 
 
-def test_a_flat_function_warns_once():
-    gradient = jax.grad(jsx.blackbox(lambda x: np.round(wavy(x), 2)))
-    with pytest.warns(RuntimeWarning, match="flat .* rounded .* radius.*calibrate.*smooth"):
-        assert not gradient(X).any()
-    with warnings.catch_warnings():
-        warnings.simplefilter("error")
-        gradient(X)
-        assert jax.grad(jsx.blackbox(lambda x: x**2))(jnp.array(0.0)) == 0
+@pytest.mark.parametrize("vectorized", [False, True])
+@pytest.mark.parametrize("instead", [np.zeros(2), None, np.ma.masked_all(3)], ids=str)
+def test_a_short_or_masked_result_at_a_vertex_is_a_failed_point(instead, vectorized):
+    fun = _vectorize(lambda x: instead if x[0] > X[0] else np.sin(x), vectorized)
+    box = jsx.blackbox(fun, 3, on_error="nan", vectorized=vectorized)
+    assert_allclose(jax.jit(jax.jacrev(box))(X), np.diag(np.cos(X)), atol=1e-8)
+
+
+def test_a_solver_that_gives_up_beside_x_is_stepped_around():
+    def blow_up(start):  # y = start / (1 - start * t) ends at t = 1 / start.
+        solve = lambda y0: solve_ivp(lambda t, y: y**2, (0, 1), [y0], t_eval=[0.5, 1], rtol=1e-12)
+        return solve(start if start <= 0.5 else 1.5).y[0]
+
+    box = jsx.blackbox(blow_up, 2, on_error="nan")
+    assert_allclose(jax.jacrev(box)(0.5), [16 / 9, 4], rtol=1e-4)
+    with pytest.raises(ValueError, match=r"shape \(1,\).*\n.*start=0.6"):
+        box(0.6)
+    with pytest.raises(ValueError, match="result_shape declares"):
+        jax.jacrev(jsx.blackbox(blow_up, 2))(0.5)
+
+
+@both_stencils
+def test_a_gradient_that_is_rightly_zero_gives_no_warning(stencil):
+    for fun in (lambda x: x[0] * x[1], lambda x: x @ x, lambda x: 1e6 + x @ x, np.prod):
+        assert_allclose(jax.grad(jsx.blackbox(fun, stencil=stencil))(jnp.zeros(2)), 0, atol=1e-8)
+    assert np.isfinite(jax.hessian(jsx.blackbox(lambda x: 1e6 + x @ x))(jnp.zeros(2))).all()

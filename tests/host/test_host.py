@@ -9,10 +9,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsimplex as jsx
-from tests.helpers import Spy, both_stencils, relative_error, wavy, wavy_gradient
+from tests.helpers import Spy, both_stencils, eager_and_jit, relative_error, wavy, wavy_gradient
 
 X = np.array([0.3, -0.7, 1.1])
-eager_and_jit = pytest.mark.parametrize("run", [lambda f: f, jax.jit], ids=["eager", "jit"])
 
 
 @eager_and_jit

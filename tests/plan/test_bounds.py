@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -121,3 +122,46 @@ def test_scalar_bounds_leave_arguments_alone_that_are_not_differentiated(path):
 def test_bounds_that_leave_no_room_say_so():
     with pytest.raises(ValueError, match="bounds leaves no room to move x"):
         jsx.grad(lambda x: x, bounds=(1.0, np.nextafter(1, 2)))(1.0)
+
+
+def _square(x):
+    return x @ x
+
+
+@both_paths
+@pytest.mark.parametrize("bounds", [[(1, 4), (1, 8)], [[0, 5], [1, 7]]])
+def test_two_pairs_that_fit_both_readings_are_lower_and_upper_with_a_warning(path, bounds):
+    spy = Spy(_square)
+    with pytest.warns(RuntimeWarning, match="ambiguous.*scipy.optimize.Bounds"):
+        jsx.grad(on(path, spy), bounds=bounds)(np.array([1.0, 5.0]))
+    assert np.all((np.array(spy.points) >= bounds[0]) & (np.array(spy.points) <= bounds[1]))
+
+
+@both_paths
+@pytest.mark.parametrize(
+    ("bounds", "lower", "upper"),
+    [
+        ([(1, 4)], [1], [4]),
+        ([(1, 4), (None, 5), (0, None)], [1, -9, 0], [4, 5, 9]),
+        (np.array([(1, 4), (2, 5), (0, 7)]), [1, 2, 0], [4, 5, 7]),
+        ([(1, None), (0, None)], [1, 0], [9, 9]),
+        ([(1, 9), (0, 5)], [1, 0], [9, 5]),
+        (scipy.optimize.Bounds([1, 1], [4, 5]), [1, 1], [4, 5]),
+        (scipy.optimize.Bounds(1, 5), [1, 1], [5, 5]),
+        ((np.array([1, 4]), np.array([2, 5])), [1, 4], [2, 5]),
+        (([0, 0], [5, 5]), [0, 0], [5, 5]),
+    ],
+)
+def test_bounds_that_have_one_reading_get_it(path, bounds, lower, upper):
+    spy, x = Spy(_square), np.array([1.0, 5.0, 0.0])[: len(lower)]
+    assert_allclose(jax.jit(jsx.grad(on(path, spy), bounds=bounds))(x), 2 * x, atol=1e-7)
+    assert np.all((np.array(spy.points) >= lower) & (np.array(spy.points) <= upper))
+
+
+def test_scipy_bounds_run_over_a_pytree_and_must_fit_it():
+    box = jsx.blackbox(lambda p: np.sqrt(p["a"]).sum() ** 2 + p["b"] ** 2)
+    point = {"a": np.array([[1.0, 1.0]]), "b": 3.0}
+    found = jsx.grad(box, bounds=[(1, 2), (0, 1), (3, 3)])(point)
+    assert_allclose([*found["a"][0], found["b"]], [2, 2, 0], rtol=1e-7)
+    with pytest.raises(ValueError, match="limits for 4 coordinates, but there are 3"):
+        jsx.grad(box, bounds=[(0, 9)] * 4)(point)

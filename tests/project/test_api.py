@@ -42,7 +42,7 @@ FIELDS = {
 
 def test_exactly_these_names_are_exported():
     public = {name for name in dir(jsx) if not name.startswith("_")}
-    assert public == set(jsx.__all__) == {*SIGNATURES, *FIELDS}
+    assert public == set(jsx.__all__) == {*SIGNATURES, *FIELDS, "AccuracyWarning"}
 
 
 @pytest.mark.parametrize("name", SIGNATURES)

@@ -198,12 +198,6 @@ def test_a_transform_may_not_reach_outside_the_argnums_of_a_box():
 
 
 @both_paths
-def test_complex_arguments_are_refused(path):
-    with pytest.raises(TypeError, match="real and imaginary"):
-        grad(wrap(path, lambda z: z.real))(1j)
-
-
-@both_paths
 def test_no_tracer_leaks(path):
     jax.clear_caches()  # The check walks every live object, so full caches make it slow.
     with jax.checking_leaks():

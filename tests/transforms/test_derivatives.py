@@ -77,7 +77,6 @@ def test_a_gradient_can_be_differentiated_by_jax(path):
         (lambda x: jax.lax.complex(x, x), 1.0, TypeError, "returns complex128"),
         (wavy, np.arange(3), TypeError, "x has type int64.*Cast"),
         (wavy, 1, TypeError, "x has type int"),
-        (wavy, X * 1j, TypeError, "complex128.*real and imaginary"),
         (wavy, np.zeros(0), ValueError, "empty"),
         (wavy, {}, ValueError, "empty"),
         (wavy, np.array([1, np.nan]), ValueError, r"x\[1\]=nan is not finite"),

@@ -1,0 +1,154 @@
+"""What a traced function does that would spoil its differences, read from its jaxpr."""
+
+import functools
+import os
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.extend.core as jex
+import jax.numpy as jnp
+from jaxlib.version import __version__ as jaxlib_version
+
+from jaxsimplex._kernels.arrays import epsilon
+from jaxsimplex._kernels.warnings import AccuracyWarning
+from jaxsimplex._plan.program import kept_share
+from jaxsimplex._sharing.graph import bodies, equations, unstacked
+
+Step = Callable[[Any, Any, float], float]
+"""Maps an equation, one of its results and the highest level of its operands to that result's."""
+
+_PRODUCTS = ("dot_general", "conv_general_dilated")
+_CARRY_BITS = ("bitcast_convert_type", "pure_callback")
+_DRAWS = ("random_bits", "random_split", "random_fold_in")
+
+
+def _raised(levels: Iterable[float], others: Iterable[float]) -> list[float]:
+    return [max(pair) for pair in zip(levels, others, strict=False)]
+
+
+def _through_bodies(equation: Any, levels: list[float], step: Step) -> list[float] | None:
+    """Return the levels of the results of a call, a branch or a loop."""
+    name, params, count = equation.primitive.name, equation.params, len(equation.outvars)
+    if name == "cond":
+        # Under vmap, a choice that varies makes every operand vary.
+        inner = [max(level, levels[0]) for level in levels[1:]]
+        each = [_flow(branch, inner, step) for branch in params["branches"]]
+        return [max(levels[0], *column) for column in zip(*each, strict=True)]
+    if name == "while":
+        start, test, state = params["cond_nconsts"], params["cond_jaxpr"], levels[-count:]
+        while True:
+            [choice] = _flow(test, levels[:start] + state, step)
+            after = _flow(params["body_jaxpr"], levels[start:-count] + state, step)
+            if (after := [max(level, choice) for level in _raised(state, after)]) == state:
+                return state
+            state = after
+    found = bodies(params)
+    if len(found) != 1 or (len(found[0].invars), len(found[0].outvars)) != (len(levels), count):
+        return None
+    if name != "scan":
+        return _flow(found[0], levels, step)
+    stop = unstacked(equation.invars, found[0].invars)
+    start = stop - unstacked(equation.outvars, found[0].outvars)
+    while True:
+        ends = _flow(found[0], levels, step)
+        if (state := _raised(levels[start:stop], ends)) == levels[start:stop]:
+            return state + ends[len(state) :]
+        levels = levels[:start] + state + levels[stop:]
+
+
+def _flow(jaxpr: Any, levels: Sequence[float], step: Step) -> list[float]:
+    """Carry a level, 0 for what does not vary, from the last inputs of a jaxpr to its results."""
+    body = getattr(jaxpr, "jaxpr", jaxpr)
+    known = dict(zip(reversed([*body.constvars, *body.invars]), reversed(levels), strict=False))
+
+    def read(atom: Any) -> float:
+        return 0.0 if isinstance(atom, jex.Literal) else known.get(atom, 0.0)
+
+    for equation in body.eqns:
+        operands = list(map(read, equation.invars))
+        if highest := max(operands, default=0.0):
+            ends = _through_bodies(equation, operands, step) if equation.outvars else []
+            ends = ends or [step(equation, result, highest) for result in equation.outvars]
+            known.update(zip(equation.outvars, ends, strict=True))
+    return list(map(read, body.outvars))
+
+
+def _seeds(jaxpr: Any, varying: Sequence[int], level: Callable[[Any], float]) -> list[float]:
+    inputs = enumerate([*jaxpr.constvars, *jaxpr.invars])
+    return [level(variable) if i in varying else 0.0 for i, variable in inputs]
+
+
+def _precision_of(variable: Any) -> float:
+    dtype = getattr(variable.aval, "dtype", bool)
+    if not jnp.issubdtype(dtype, jnp.inexact):
+        return 0.0
+    return epsilon(jnp.finfo(dtype).dtype)  # type: ignore[no-untyped-call]
+
+
+def _coarsen(equation: Any, result: Any, precision: float) -> float:
+    if not (own := _precision_of(result)) and equation.primitive.name not in _CARRY_BITS:
+        return 0.0  # An integer or a flag is exact, whatever it is turned into later.
+    if equation.primitive.name == "reduce_precision":
+        own = max(own, 2.0 ** -equation.params["mantissa_bits"])
+
+    return float(max(own, precision) ** kept_share(equation))
+
+
+def precisions(jaxpr: Any, varying: Sequence[int]) -> list[float]:
+    """Return for each result the coarsest precision on any path from the `varying` inputs.
+
+    A derivative of this library on the path counts with the digits that it keeps.
+    """
+    derived: dict[Any, float] = {}
+
+    def step(equation: Any, result: Any, precision: float) -> float:
+        found = _coarsen(equation, result, precision)
+        # In a loop, a derivative does not feed on its own rounding at every turn.
+        return derived.setdefault(result, found) if kept_share(equation) < 1 else found
+
+    return _flow(jaxpr, _seeds(jaxpr, varying, _precision_of), step)
+
+
+def draws_apart(jaxpr: Any, varying: Sequence[int]) -> bool:
+    """Return whether vertices under one `vmap` would draw different random numbers.
+
+    JAX's `rbg` generators fill a whole batch from its first key. So they differ wherever the key
+    counts as batched, as it does in a branch or a loop that depends on x.
+    """
+    found = False
+
+    def step(equation: Any, result: Any, level: float) -> float:
+        nonlocal found
+        name = equation.primitive.name
+        is_rbg = name in _DRAWS and "rbg" in str(equation.invars[0].aval.dtype)
+        found |= is_rbg or name == "rng_bit_generator"
+        return level
+
+    _flow(jaxpr, _seeds(jaxpr, varying, lambda _: 1.0), step)
+    return found
+
+
+def has_products(jaxpr: Any) -> bool:
+    return any(equation.primitive.name in _PRODUCTS for equation in equations(jaxpr))
+
+
+@functools.cache
+def _warn_of_miscompilation() -> None:
+    warnings.warn(
+        "fun has a matrix product, and jaxlib 0.10.2 miscompiles some batched ones on a CPU, so "
+        "this derivative may be wrong. Install another release of jax and jaxlib, or set "
+        "XLA_FLAGS=--xla_cpu_experimental_ynn_fusion_type= before JAX starts.",
+        AccuracyWarning,
+        stacklevel=1,
+    )
+
+
+def check_compiler(jaxpr: Any) -> None:
+    """Warn where the requirements were overridden to install a jaxlib that gives wrong values."""
+    flags = os.environ.get("XLA_FLAGS", "").split()
+    if jaxlib_version != "0.10.2" or "--xla_cpu_experimental_ynn_fusion_type=" in flags:
+        return
+    if jax.default_backend() == "cpu" and has_products(jaxpr):
+        _warn_of_miscompilation()

@@ -1,0 +1,10 @@
+"""The library's one warning."""
+
+
+class AccuracyWarning(RuntimeWarning):
+    """The derivative that was returned may be off by more than 1%.
+
+    It is given once for a function, and names the input, the likely cause and the fix.
+    """
+
+    __module__ = "jaxsimplex"
