@@ -7,6 +7,7 @@ import zlib
 from collections.abc import Callable
 from importlib import resources
 from statistics import NormalDist
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -14,7 +15,7 @@ from loky import get_reusable_executor
 from optiprofiler.problem_libs import s2mpj
 from tqdm import tqdm
 
-NOISE = 1e-6
+NOISE, DIGITS = 1e-6, 6
 
 # One value of these takes about 8 ms or more. They are named, since a timer would choose another
 # set on every run.
@@ -28,13 +29,15 @@ SLOW = """
 class Counted:
     """A function that counts its calls. Its relative noise is normal, and fixed by the point."""
 
-    def __init__(self, fun: Callable[[np.ndarray], float], noise: float = 0.0) -> None:
-        self.fun, self.noise, self.calls = fun, noise, 0
+    def __init__(self, fun: Callable, noise: float = 0.0, digits: int | None = None) -> None:
+        self.fun, self.noise, self.digits, self.calls = fun, noise, digits, 0
 
     def __call__(self, x: np.ndarray) -> float:
         self.calls += 1
         x = np.asarray(x, float)
         value = float(self.fun(x))
+        if self.digits:
+            return float(f"{value:.{self.digits}g}")
         if not self.noise:
             return value
         bits = int.from_bytes(hashlib.blake2b(x.tobytes(), digest_size=6).digest())
@@ -57,11 +60,26 @@ def _names() -> list[str]:
         ]
 
 
+def is_held_out(name: str) -> bool:
+    """Mark the half of the problems on which no threshold of the check or the search was chosen."""
+    return zlib.crc32(name.encode()) % 2 == 1
+
+
 def _run(study: Callable, name: str) -> list[dict]:
     jax.config.update("jax_enable_x64", True)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # Every contender steps into overflow somewhere.
         problem = s2mpj.s2mpj_load(name)
+        # The peers often repeat one another's points, and a value takes milliseconds.
+        fun, values = problem.fun, {}
+
+        def remembered(x):
+            key = np.asarray(x, float).tobytes()
+            return values[key] if key in values else values.setdefault(key, fun(x))
+
+        problem = SimpleNamespace(
+            name=name, n=problem.n, x0=problem.x0, fun=remembered, grad=problem.grad
+        )
         return [{"problem": name, "n": problem.n, **record} for record in study(problem)]
 
 

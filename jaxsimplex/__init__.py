@@ -12,7 +12,14 @@ from jaxsimplex._kernels.simplex import arms, edge_length, radius_from_edge, ver
 from jaxsimplex._kernels.warnings import AccuracyWarning
 from jaxsimplex._plan.options import Options
 from jaxsimplex._transforms.calibration import Calibration, calibrate
-from jaxsimplex._transforms.derivatives import Estimate, estimate, grad, jacobian, value_and_grad
+from jaxsimplex._transforms.derivatives import (
+    Estimate,
+    estimate,
+    grad,
+    hessian,
+    jacobian,
+    value_and_grad,
+)
 from jaxsimplex._transforms.smoothing import smooth
 from jaxsimplex._transforms.wrappers import blackbox, differentiable
 
@@ -30,6 +37,7 @@ __all__ = [
     "error_bound",
     "estimate",
     "grad",
+    "hessian",
     "integer_simplex",
     "integer_simplex_exists",
     "jacobian",

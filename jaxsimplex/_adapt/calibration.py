@@ -1,4 +1,4 @@
-"""Measuring a function near one point: its noise, a radius for each coordinate, and a stencil."""
+"""The search that a failed check starts, run to its end for one point, and a choice of stencil."""
 
 import dataclasses
 from collections.abc import Iterator
@@ -6,29 +6,29 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsimplex._adapt.noise import interpolate, noise_level
-from jaxsimplex._adapt.sampler import FLOAT64, Sampler
-from jaxsimplex._adapt.search import NODES, RadiusSearch
-from jaxsimplex._kernels.arrays import Array, epsilon
-from jaxsimplex._kernels.simplex import Corners
+from jaxsimplex._adapt.mending import Suspicion, investigate
+from jaxsimplex._adapt.noise import LINE_POINTS, measure_line
+from jaxsimplex._adapt.probing import Probing
+from jaxsimplex._adapt.quartic import NODES
+from jaxsimplex._adapt.search import VISIBLE, Aim, Search, is_rough
+from jaxsimplex._kernels.arrays import Array, epsilon, own_arithmetic
 from jaxsimplex._plan.ladder import ladder
-from jaxsimplex._plan.problem import PROBE, CallArrays, JacobianRequest
-from jaxsimplex._plan.program import Evaluator
-from jaxsimplex._plan.radius import Neighbourhood, locate
+from jaxsimplex._plan.problem import PROBE, CallArrays
+from jaxsimplex._plan.radius import given_radii, locate
+from jaxsimplex._plan.requests import JacobianRequest
+from jaxsimplex._plan.sampling import Points, Sampler
 from jaxsimplex._plan.solve import Values, solve
 from jaxsimplex._plan.stencil import Stencil, build_stencil, check_moves, settle
 
 EVALUATIONS_PER_COORDINATE, EXTRA_EVALUATIONS = 30, 50
 
-_POSITIONS = np.array([0, 0.113, 0.257, 0.361, 0.509, 0.631, 0.743, 0.887, 1])
+_AIM = Aim(rounds=12, reach=np.inf, floor=1e-29, settles=False)
 
-# Lines for measuring noise, as (length relative to x, length where x is 0). The first is short,
-# since a coordinate at 0 may have any scale. The longer ones are for rounded results, and the last
-# takes every small coordinate to have the scale 1.
-_LONGER_LINES = ((1e-5, 1e-14), (1e-3, 1e-7), (3e-2, 3e-3), (0.3, 0.1), (3e-2, None))
-_SHORTER_LINES = ((1e-8, 1e-17), (1e-11, 1e-20), (1e-13, 1e-23))
+# The lines on which an adaptive solver changes its steps, as shares of the function's length.
+_WIDE_LINES = (0.5, 0.05)
 
-_MAX_ROUNDS = 12
+# The errors of a solver's steps add up, while its jitter is that of the few steps that change.
+_BIAS_OVER_JITTER = 10
 
 # A stencil passes when it is within this many predicted errors of the probes' slopes.
 _PASS = 30.0
@@ -55,180 +55,173 @@ class _Trial(NamedTuple):
 class Calibrator:
     """Measures the one confined row `row`, for the method of `request`."""
 
-    def __init__(
-        self, evaluate: Evaluator, request: JacobianRequest, row: CallArrays, float32: Array
-    ) -> None:
-        self._request, self._row, self._float32 = request, row, float32
-        inputs, outputs = request.inputs, request.outputs
-        results, precisions = evaluate(row, 1)
-        self._precision = max(precisions[i] for i in outputs.indices)
-        if float32 is not None:
-            self._precision = max(self._precision, epsilon(np.float32))
-        self._centre = outputs.join(results, FLOAT64)[0]
-        site = locate(request, row, FLOAT64, self._precision, results)
-        self._site = Neighbourhood(*(None if vector is None else vector[0] for vector in site))
-        self._x = settle(self._site.x[None], self._site, float32)[0]
-        self._site = self._site._replace(x=self._x)
-        self._scale = inputs.join(row.scale, FLOAT64).reshape(-1)
-        self._size = np.maximum(abs(self._x), np.where(self._scale > 0, self._scale, 1))
-        self._sampler = Sampler(evaluate, row, 1, inputs, outputs, PROBE)
-        self._budget = EVALUATIONS_PER_COORDINATE * inputs.size + EXTRA_EVALUATIONS
-        narrow = np.zeros(inputs.size, bool) if float32 is None else float32
-        self._ulp = np.maximum(
-            np.where(narrow, epsilon(np.float32), epsilon()) * abs(self._x), 1e-30
-        )
+    def __init__(self, request: JacobianRequest, row: CallArrays, sampler: Sampler) -> None:
+        self._request, self._row, self._spent = request, row, 1
+        results, precision = sampler.centre(True, None)
+        if sampler.float32 is not None:
+            precision = max(precision, epsilon(np.float32))
+        site = locate(request, row, sampler.dtype, precision, results)
+        site = site._replace(x=settle(site.x[:, None], site, sampler.float32)[:, 0])
+        centre = request.outputs.join(results, sampler.dtype)
+        self._probing = Probing(sampler, site, centre, precision)
+        self._free = np.broadcast_to(sum(site.room()) > 0, site.x.shape)[0]
+        self._given_noise = request.outputs.join(row.noise, sampler.dtype, np.nan) + 0 * centre
 
-    @property
-    def _spent(self) -> int:
-        return 1 + int(self._sampler.evaluations[0])
+        n, order = request.inputs.size, request.order
+        self._budget = EVALUATIONS_PER_COORDINATE * n + EXTRA_EVALUATIONS
+        self._reserve = (2 if order <= 4 else 1) * order * (n + 1)
 
+    @own_arithmetic()
     def measure(self, stencil: str | None) -> Measurement:
         """Measure, and choose a stencil unless one is given."""
-        inputs, method = self._request.inputs, self._request.method
-        check_moves(
-            inputs, self._site, self._stencil(method.stencil, self._site.radius), self._float32
-        )
-        if not np.isfinite(self._centre).all():
+        site, name = self._probing.site, self._request.method.stencil
+        layout = self._stencil(name, site.radius[0])
+        check_moves(self._request.inputs, site, layout, self._probing.sampler.float32)
+        if not np.isfinite(self._probing.centre).all():
             trouble = "fun is not finite at the point itself. Calibrate where it is."
-            noise = np.zeros_like(self._centre)
-            return Measurement(noise, self._site.radius, method.stencil, self._spent, [trouble])
-        noise = self._noise()
-        search = self._search(noise)
-        if search.best is None:  # Every coordinate is fixed.
-            return Measurement(noise, self._site.radius, method.stencil, self._spent, [])
+            noise = np.zeros(self._request.outputs.size)
+            return Measurement(noise, site.radius[0], name, self._spent, [trouble])
+        search, noise = self._search(self._given_noise)
+        if not self._free.any():
+            return Measurement(noise[0], site.radius[0], name, self._spent, [])
+        jitters = np.False_
+        if (wide := self._wide_noise(search, noise)) is not None:
+            louder, lengths = wide
+            search, found = self._search(louder, lengths / 3)
+            jitters, noise = louder > noise, found
+            noise = np.where(jitters, _BIAS_OVER_JITTER * noise, noise)
         trial = self._check(search, stencil)
         troubles, caveat = self._troubles(search, trial), ""
-        if search.flat().any():
+        if jitters.any():
             caveat = (
-                f" No change shows above the noise along {self._named(search.flat())}. "
+                " That noise shows only over wide steps, as an adaptive solver's error does. "
+                "Tighten its tolerance for more digits."
+            )
+        if self._flat(search).any():
+            caveat += (
+                f" No change shows above the noise along {self._named(self._flat(search))}. "
                 "Pass scale if fun does depend on that, over larger steps."
             )
-        return Measurement(noise, trial.radius, trial.stencil, self._spent, troubles, caveat)
+        noise = np.where(np.isnan(self._given_noise), noise, self._given_noise)
+        return Measurement(noise[0], trial.radius, trial.stencil, self._spent, troubles, caveat)
 
-    def _noise_on_line(self, relative: float, at_zero: float | None) -> np.ndarray:
-        size = np.maximum(abs(self._x), self._scale)
-        step = (
-            relative * self._size
-            if at_zero is None
-            else np.where(size > 0, relative * size, at_zero)
+    def _search(self, noise: np.ndarray, first: Array = np.inf) -> tuple[Search, np.ndarray]:
+        """Search all coordinates. Where `noise` is NaN it is measured."""
+        unknown, none = np.isnan(noise), np.zeros_like(noise)
+        needed = np.ones_like(unknown)[..., None] & self._free
+        suspicion = Suspicion(needed, np.nan_to_num(noise), unknown, none, none > 0)
+        left = self._budget - self._reserve - self._spent
+        found = investigate(self._probing, suspicion, _AIM, left, first)
+        self._spent += int(found.spent[0])
+        return found.search, found.noise
+
+    def _wide_noise(self, search: Search, noise: np.ndarray) -> tuple[Array, Array] | None:
+        """Return the noise on longer lines, if it is far louder there, and their lengths.
+
+        An adaptive solver is smooth for as long as it takes the same steps, but with a slope that
+        is wrong. Its error shows as noise only where the steps change.
+        """
+        probing, radii = self._probing, search.radii
+        if is_rough(search, probing.size).any() or self._failed(search).any():
+            return None
+        size = np.where(probing.own_size > 0, probing.own_size, 1)
+        length = np.fmin(
+            (radii.second_order * np.sqrt(2 * np.maximum(radii.signal, 1)))[:, 0], size / 3
         )
-        step *= np.random.default_rng(0).uniform(0.5, 1, len(step))
-        if self._site.lower is not None:
-            below, above = self._x - self._site.lower, self._site.upper - self._x
-            step = np.where(above >= below, np.minimum(step, above), -np.minimum(step, below))
-        points = settle(self._x + _POSITIONS[1:, None] * step, self._site, self._float32)
-        values = self._sampler.values(np.zeros(len(points), int), lambda tile: points[tile])
-        return noise_level(_POSITIONS, np.vstack([self._centre, values]))
-
-    def _noise(self) -> Array:
-        outputs = self._request.outputs
-        given = outputs.join(self._row.noise, FLOAT64, np.nan).reshape(-1)
-        if not np.isnan(given).any():
-            return np.asarray(given)
-        noise = self._noise_on_line(*_LONGER_LINES[0])
-        if (noise > 0).any() or np.isnan(noise).any():
-            # What looks like loud noise may be a smooth function that the line is too long for.
-            for shorter in _SHORTER_LINES:
-                doubtful = ~(noise <= 1e-3 * abs(self._centre))
-                if not doubtful.any():
-                    break
-                again = self._noise_on_line(*shorter)
-                changed = doubtful & (again > 0) & ~(again > noise / 100)
-                noise = np.where(changed, again, noise)
-                if not changed.any() and not np.isnan(again).any():
-                    break
-        for line in _LONGER_LINES[1:]:
-            if not (noise == 0).any() or self._spent + len(_POSITIONS) >= EXTRA_EVALUATIONS:
-                break
-            noise = np.where(noise == 0, self._noise_on_line(*line), noise)
-        noise = np.fmax(noise, self._precision / 4 * abs(self._centre))
-        return np.where(np.isnan(given), noise, given)
-
-    def _search(self, noise: np.ndarray) -> RadiusSearch:
-        n, method = len(self._x), self._request.method
-        with np.errstate(all="ignore"):
-            relative = np.fmax.reduce(noise / abs(self._centre), initial=self._precision)
-        relative = min(relative, 1e-2)
-        size = np.maximum(abs(self._x), self._scale)
-        guess = relative ** (1 / 3) * np.where(size > 0, size, 1)
-        search = RadiusSearch(
-            self._site._replace(radius=guess),
-            size=self._size,
-            smallest=16 * self._ulp,
-            goal=max(1e5, 10 * relative ** (-2 / 3)),
+        # Beyond its own length any function looks like noise, but none louder than its swing.
+        swing = 5 * np.nansum(abs(search.entries.slope) * length[:, None], -1)
+        swing += 5 * np.nansum(
+            search.entries.bend / search.entries.radius * length[:, None] ** 2, -1
         )
-        reserve = (2 if method.order <= 4 else 1) * method.order * (n + 1)
-        for _ in range(_MAX_ROUNDS):
-            affordable = (self._budget - reserve - self._spent) // NODES
-            search.active &= np.cumsum(search.active) <= affordable
-            if not search.active.any():
+        scales = [(0.02 * size, swing)] if (length < 0.01 * size).any() else []
+        spare = self._budget - self._reserve - NODES * len(self._free)
+        for lengths, least in [*scales, *((share * length, 0) for share in _WIDE_LINES)]:
+            if self._spent + 2 * LINE_POINTS > spare:
                 break
-            self._probe(search, noise)
-        return search
+            # On both sides, since one kink nearby is no noise.
+            lines = [measure_line(probing, lengths, np.ones(1, bool), b) for b in (False, True)]
+            self._spent += 2 * LINE_POINTS
+            louder, loudest = (
+                np.isnan(self._given_noise),
+                np.maximum(lines[0].noise, lines[1].noise),
+            )
+            for line in lines:
+                louder &= line.noise > 30 * np.maximum(noise, probing.precision * line.extent)
+            louder &= (loudest > least) & ((least == 0) | (loudest < 0.03 * abs(probing.centre)))
+            if louder.any():
+                return np.where(louder, loudest, noise), lengths
+            if np.all((loudest > 0) & (least == 0)):
+                break
+        return None
 
-    def _probe(self, search: RadiusSearch, noise: np.ndarray) -> None:
-        moved = settle(self._x + search.offsets(), self._site, self._float32)
-        values = self._sampler.on_corners(Corners(self._x, moved, None), search.active)[0]
-        values = values.swapaxes(0, 1)
-        with np.errstate(all="ignore"):
-            fit = interpolate(((moved - self._x) / search.radius).T, values - self._centre)
-            # Far from the centre, or from 0, a value is rounded more coarsely than was measured.
-            shift = abs(fit.coefficients[:, 0] * (self._x / search.radius)[:, None])
-            rounding = self._precision / 4 * (abs(values).max(1) + shift)
-        # An output that is 0 here must not ask for a radius that ruins the others.
-        floor = max(self._precision**1.5 * abs(self._centre).max(), np.finfo(float).tiny)
-        search.update(fit, np.maximum(np.maximum(noise, rounding), floor))
+    def _failed(self, search: Search) -> Array:
+        """Mark the coordinates along which no probe was finite."""
+        return self._free & np.isnan(search.radii.radius[0, 0])
+
+    def _flat(self, search: Search) -> Array:
+        """Mark the coordinates that changed the function by no more than its noise."""
+        return self._free & ~(search.radii.signal[0, 0] > VISIBLE)
+
+    def _radius_for(self, search: Search, order: int) -> Array:
+        best, cap = search.radii, 0.1 * self._probing.size
+        radius = best.first_order if order == 1 else best.second_order
+        if order > 2:
+            # The function varies over a length of about radius * sqrt(signal).
+            widening = np.sqrt(np.maximum(best.signal, 1)) ** (1 - 3 / (order + 1))
+            radius = np.clip(radius * widening / 2, radius, np.maximum(radius, cap))
+        radius = np.where((best.signal == 0) & (radius > cap), cap, radius)
+        return np.where(np.isnan(radius[0, 0]), self._probing.site.radius[0], radius[0, 0])
 
     def _stencil(self, name: str, radius: np.ndarray) -> Stencil:
         method = dataclasses.replace(self._request.method, stencil=name)
-        return build_stencil(method, self._site._replace(radius=radius), False, self._float32)
+        site = self._probing.site._replace(radius=radius[None])
+        return build_stencil(method, site, False, self._probing.sampler.float32)
 
     def _candidates(
-        self, search: RadiusSearch, stencil: str | None, trials: list[_Trial]
+        self, search: Search, stencil: str | None, trials: list[_Trial]
     ) -> Iterator[tuple[str, np.ndarray]]:
         """Yield stencils and radii to try, for as long as the `trials` so far leave a reason."""
-        method, inputs = self._request.method, self._request.inputs
-        multiples = abs(ladder(method.order, method.ratio, True, FLOAT64).multiples)
-        given = inputs.per_entry([self._row.radius[i] is not None for i in inputs.indices])
+        method, usual = self._request.method, self._probing.site.radius[0]
+        multiples = abs(ladder(method.order, method.ratio, True, usual.dtype).multiples)
+        given = given_radii(self._request.inputs, self._row)
 
         def allowed(radius: np.ndarray) -> Array:
-            floored = np.maximum(radius, 8 * self._ulp / multiples.min())
-            return np.where(given, self._site.radius, floored)
+            floored = np.maximum(radius, 8 * self._probing.grain[0] / multiples.min())
+            return np.where(given, usual, floored)
 
-        radius = search.radius_for(method.order) / multiples[: method.order].max()
+        radius = self._radius_for(search, method.order) / multiples[: method.order].max()
         names = [stencil] if stencil else ["coordinate", "regular"]
         yield from ((name, allowed(radius)) for name in names)
         for attempt in range(3):
             best = min(trials, key=lambda trial: trial.score)
-            if given.all() or best.score <= _PASS / 3:
+            if np.all(given) or best.score <= _PASS / 3:
                 return
             # The score is truncation over noise: shrink to where the two would balance.
             factor = best.score ** (-1 / (method.order + 1)) if best.score < np.inf else 1 / 32
             smaller = best.radius * factor ** (1 + attempt / 2)
             if best.stencil == "regular" and attempt == 0:
                 # Mixed derivatives punish the large radii of coordinates that are straight alone.
-                smaller = np.minimum(radius, np.maximum(smaller, self._site.radius))
+                smaller = np.minimum(radius, np.maximum(smaller, usual))
             yield best.stencil, allowed(smaller)
 
-    @np.errstate(all="ignore")
-    def _check(self, search: RadiusSearch, stencil: str | None) -> _Trial:
+    def _check(self, search: Search, stencil: str | None) -> _Trial:
         """Try radii on the stencils that would use them, against the slopes of the probes."""
-        assert search.best is not None
-        order, known = self._request.method.order, search.free & ~search.failed()
-        slope = search.best.slope[known]
+        probing, order, entries = self._probing, self._request.order, search.entries
+        known = self._free & ~self._failed(search)
+        slope, error = entries.slope[0][:, known], entries.error[0][:, known] / 2
         trials: list[_Trial] = []
         for name, radius in self._candidates(search, stencil, trials):
             layout = self._stencil(name, radius)
             if trials and self._spent + order * (len(radius) + 1) > self._budget:
                 break
             if not trials:
-                gain = abs(layout.ladder.weights / layout.step_and_lean()[0]).sum(0)
-                predicted = (gain[:, None] * search.best.noise + search.best.slope_error)[known]
-            values = self._sampler.on_corners(layout.corners, np.array(True))[0]
-            jacobian = solve(
-                layout, order, Values.of(layout, values, self._centre), self._precision, 0.0
-            ).jacobian
-            miss, width = abs(jacobian.T[known] - slope), radius[known, None]
+                gain = abs(layout.ladder.weights / layout.step_and_lean()[0]).sum(-2)
+                predicted = (gain * entries.noise[0])[:, known] + error
+            moved, last, count = probing.sampler.values(Points(layout.corners, role=PROBE))
+            self._spent += int(count[0])
+            values = Values(moved, last, probing.centre)
+            jacobian = solve(layout, order, values, probing.precision, 0.0).jacobian
+            miss, width = abs(jacobian[0][:, known] - slope), radius[known]
             score = np.nan_to_num((miss / predicted).max(initial=0), nan=np.inf)
             relative = (miss * width).max(initial=0) / (abs(slope) * width).max(initial=0)
             trials.append(_Trial(float(score), name, radius, float(relative)))
@@ -239,19 +232,19 @@ class Calibrator:
         names = [self._request.inputs.entry_name(int(j)) for j in np.flatnonzero(marks)[:4]]
         return ", ".join(names[:3]) + (" and more" if len(names) > 3 else "")
 
-    def _troubles(self, search: RadiusSearch, trial: _Trial) -> list[str]:
+    def _troubles(self, search: Search, trial: _Trial) -> list[str]:
         named, troubles = self._named, []
-        if search.failed().any():
+        if (failed := self._failed(search)).any():
             troubles.append(
-                f"fun is not finite near the point along {named(search.failed())}, at any radius "
+                f"fun is not finite near the point along {named(failed)}, at any radius "
                 "tried. Pass bounds that keep it in its domain."
             )
-        if search.rough().any():
+        if (rough := is_rough(search, self._probing.size)[0, 0]).any():
             troubles.append(
-                f"fun has a kink or a jump along {named(search.rough())}: no radius made it look "
+                f"fun has a kink or a jump along {named(rough)}: no radius made it look "
                 "smooth. Calibrate at another point, use smooth, or pass noise if it is rounded."
             )
-        if not troubles and search.flat()[search.free].all():
+        if not troubles and self._flat(search)[self._free].all():
             troubles.append(
                 "fun is flat, or changes by no more than its noise, along every coordinate. "
                 "Pass scale if they need larger steps, or use smooth if it jumps."

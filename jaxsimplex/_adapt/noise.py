@@ -1,41 +1,151 @@
-"""Telling noise from a smooth trend in values along a line. NumPy only."""
+"""Telling noise from a smooth trend, in values along a line through all coordinates."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from jaxsimplex._adapt.probing import Probing, choose, repeat
+from jaxsimplex._kernels.arrays import Array, namespace
+from jaxsimplex._plan.problem import PROBE
+from jaxsimplex._plan.sampling import Points
+from jaxsimplex._plan.stencil import settle
+
+# Uneven, since even steps can fall in step with a function that rounds its result.
+_POSITIONS = np.array([0, 0.113, 0.257, 0.361, 0.509, 0.631, 0.743, 0.887, 1])
+_BASIS = np.linalg.qr(np.vander(2 * _POSITIONS - 1, increasing=True))[0]
 _MAX_DEGREE = 6
+LINE_POINTS, MAX_LINES = len(_POSITIONS) - 1, 5
+
+# The length of each line: relative to x, and where x is 0. The first to be tried is short, since
+# a coordinate at 0 may have any scale. The last takes every small coordinate to have the scale 1.
+_RELATIVE = np.array([1e-13, 1e-11, 1e-8, 1e-5, 1e-3, 3e-2, 0.3, 0.1])
+_AT_ZERO = np.array([1e-23, 1e-20, 1e-17, 1e-14, 1e-7, 3e-3, 0.1, 0.1])
+_FIRST, _WIDEST = 3, 7
 
 
-def noise_level(positions: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Return the noise in each column of `values`: 0 if the line is too short, NaN if too long.
+class Line(NamedTuple):
+    """For each output: its noise, which is 0 if the line is too short and NaN if too long."""
 
-    As in Moré and Wild's "Estimating Computational Noise", remove trends of rising degree until
-    what is left stops falling. Least squares stands in for their differences, so the spacing
-    may be uneven: even steps can fall in step with a function that rounds its result.
+    noise: Array
+    extent: Array
+    spent: Array
+
+
+def _noise_level(changes: Array, centre: Array) -> tuple[Array, Array]:
+    """As in Moré and Wild's "Estimating Computational Noise", remove trends of rising degree until
+    what is left stops falling. Least squares stands in for their differences.
     """
-    finite = np.isfinite(values).all(0)
-    changes = np.where(finite, values, 0) - np.where(finite, values[0], 0)
-    extent = np.maximum(abs(changes).max(0), np.finfo(float).tiny)  # Keeps the squares in range.
-    basis = np.linalg.qr(np.vander(2 * positions - 1, len(positions), increasing=True))[0]
-    squares = (basis.T @ (changes / extent)) ** 2
-    levels = np.sqrt([squares[degree + 1 :].mean(0) for degree in range(_MAX_DEGREE + 1)])
-    level_off = levels[:-2] <= 3 * levels[2:]
-    noise = extent * np.take_along_axis(levels, level_off.argmax(0)[None] + 1, axis=0)[0]
-    too_short = (np.diff(changes, axis=0) == 0).mean(0) >= 0.5
-    return np.where(finite & too_short, 0, np.where(finite & level_off.any(0), noise, np.nan))
+    xp = namespace(changes)
+    finite = xp.isfinite(changes).all(-1)
+    changes = xp.where(finite[..., None], changes, 0)
+    extent = abs(changes).max(-1)
+    scaled = changes / xp.where(extent > 0, extent, 1)[..., None]  # Keeps the squares in range.
+    squares = (scaled[..., None] * _BASIS[1:].astype(changes.dtype)).sum(-2) ** 2
+    rests = [squares[..., degree + 1 :].mean(-1) for degree in range(_MAX_DEGREE + 1)]
+    levels = xp.sqrt(xp.stack(rests, -1))
+    level_off = levels[..., :-2] <= 3 * levels[..., 2:]
+    noise = extent * xp.take_along_axis(levels, level_off.argmax(-1)[..., None] + 1, -1)[..., 0]
+    repeats = (xp.diff(changes, axis=-1) == 0).sum(-1) + (changes[..., 0] == 0)
+    noise = xp.where(2 * repeats >= LINE_POINTS, 0, xp.where(level_off.any(-1), noise, np.nan))
+    # Values also repeat where the first step has already left a narrow peak behind.
+    leapt = (noise == 0) & (2 * abs(changes[..., 0]) > extent) & (extent > 1e-3 * abs(centre))
+    return xp.where(finite & ~leapt, noise, np.nan), xp.where(finite, extent, np.nan)
 
 
-class Polynomial(NamedTuple):
-    """Coefficients `(n, k, m)` of the powers 1 to k, and the noise gain `(n, k, 1)` of each."""
+def measure_line(probing: Probing, lengths: Array, wanted: Array, back: bool = False) -> Line:
+    """Evaluate a line that moves each coordinate by up to its length: inward, else away from 0."""
+    site, xp = probing.site, namespace(lengths, probing.centre, *probing.site)
+    step = lengths * np.random.default_rng(0).uniform(0.5, 1, site.x.shape[-1])
+    below, above = site.room()
+    upward = xp.where(xp.minimum(below, above) >= step, (site.x >= 0) != back, above >= below)
+    step = xp.where(upward, xp.minimum(step, above), -xp.minimum(step, below))
+    points = site.x[..., None, :] + _POSITIONS[1:, None] * step[..., None, :]
+    points = settle(points.astype(site.x.dtype), site, probing.sampler.float32)
+    found = probing.sampler.values(Points.at(points, wanted[..., None, None], PROBE))
+    changes = xp.swapaxes(found.moved[..., 0, :], -1, -2) - probing.centre[..., None]
+    return Line(*_noise_level(changes, probing.centre), found.spent)
 
-    coefficients: np.ndarray
-    gains: np.ndarray
+
+class Noise(NamedTuple):
+    """The noise of each output, and whether it is constant.
+
+    `smooth_within` is `(..., 1)`: the relative length of a line that had to be short, else inf.
+    """
+
+    level: Array
+    constant: Array
+    smooth_within: Array
+    spent: Array
 
 
-def interpolate(nodes: np.ndarray, changes: np.ndarray) -> Polynomial:
-    """Fit n polynomials through the origin and `changes` `(n, k, m)` at `nodes` `(n, k)`."""
-    inverse = np.linalg.pinv(nodes[..., None] ** np.arange(1, nodes.shape[-1] + 1))
-    # Each change also carries the noise of the value at the origin.
-    gains = np.sqrt((inverse**2).sum(-1) + inverse.sum(-1) ** 2)
-    return Polynomial(inverse @ changes, gains[..., None])
+class _Lines(NamedTuple):
+    """The search so far. `line` names the next line, and `stage` counts lines."""
+
+    noise: Array
+    extent: Array
+    constant: Array
+    shortest: Array
+    line: Array
+    stage: Array
+    going: Array
+    spent: Array
+
+
+def measure_noise(probing: Probing, unknown: Array, flat: Array) -> Noise:
+    """Measure the noise of each `unknown` output.
+
+    A line grows for a rounded function, and shrinks where a fast smooth one could pass for noise.
+    If an output is `flat` so far, the widest line comes first: it is most likely a constant.
+    """
+    xp = namespace(unknown, probing.centre, *probing.site)
+    relatives, at_zeros = xp.asarray(_RELATIVE), xp.asarray(_AT_ZERO)
+    flat, value = flat & unknown, abs(probing.centre)
+
+    def step(state: _Lines) -> _Lines:
+        index, own = state.line[..., None], probing.own_size
+        lengths = xp.where(own > 0, relatives[index] * own, at_zeros[index])
+        lengths = xp.where(index == _WIDEST, relatives[index] * probing.size, lengths)
+        line = measure_line(probing, lengths, state.going)
+
+        opening = (index == _WIDEST) & (state.stage[..., None] == 0)
+        constant = state.constant | (opening & flat & (line.extent == 0))
+        # A smooth function that was too fast for a line is steep on a shorter one. A staircase
+        # beside a smooth term is also quiet there, but shallow. Very high stairs are jumps.
+        steep = ~(
+            line.extent * relatives[index + (index < _WIDEST)] < relatives[index] * state.extent / 2
+        )
+        quieter = (line.noise > 0) & ~(line.noise > state.noise / 100)
+        doubted = ~(state.noise <= 1e-5 * value)
+        shorter = doubted & quieter & (steep | ~(state.noise <= 1e-3 * value))
+        shorter |= xp.isnan(state.noise) & (line.extent == 0)
+        taken = xp.where(index < _FIRST, shorter, (state.noise == 0) & ~opening)
+        noise, extent = choose(taken, (line.noise, line.extent), (state.noise, state.extent))
+
+        sought = unknown & ~constant
+        loud = sought & ~(noise <= 1e-5 * value)
+        descending = state.line <= _FIRST
+        again = (index == _FIRST) | taken | xp.isnan(line.noise)
+        shrink = descending & (state.line > 0) & (loud & again).any(-1)
+        after = xp.where(descending, _FIRST + 1, state.line + 1)
+        grow = (sought & (noise == 0)).any(-1) & (opening[..., 0] | (after <= _WIDEST))
+        after = xp.where(opening[..., 0], _FIRST + ~(sought & ~flat).any(-1), after)
+        going = (shrink | grow) & (state.stage + 1 < MAX_LINES)
+        upcoming = xp.where(going, xp.where(shrink, state.line - 1, after), _FIRST)
+        shortened = state.going & (state.line < _FIRST) & (taken & quieter).any(-1)
+        shortest = xp.where(shortened, state.line, state.shortest)
+        arrays = choose(state.going[..., None], (noise, extent, constant), state[:3])
+        return _Lines(
+            *arrays,
+            shortest,
+            upcoming,
+            state.stage + 1,
+            state.going & going,
+            state.spent + line.spent,
+        )
+
+    going, zeros = unknown.any(-1), xp.zeros_like(value + unknown)
+    index, none = xp.where(flat.any(-1), _WIDEST, _FIRST), xp.zeros(going.shape, int)
+    start = _Lines(zeros, zeros, zeros > 0, none + _FIRST, index, none, going, none)
+    ended = repeat(lambda state: state.going, step, start)
+    haste = xp.where(ended.shortest < _FIRST, relatives[ended.shortest], np.inf)[..., None]
+    return Noise(xp.where(ended.noise > 0, ended.noise, 0), ended.constant, haste, ended.spent)

@@ -1,9 +1,9 @@
-"""The search for each coordinate's radius. It says where to probe, and never evaluates.
+"""The search for each coordinate's radius.
 
-A probe is four values along one coordinate, and the quartic through them and the centre. As in
-Shi, Xie, Xuan and Nocedal's "Adaptive Finite-Difference Interval Estimation", the radius is right
-when the third-order term just shows above the noise. That term grows as radius³, so one probe
-that shows it cleanly gives the radius, with no need to bisect.
+As in Shi, Xie, Xuan and Nocedal's "Adaptive Finite-Difference Interval Estimation", the radius is
+right when the third-order term just shows above the noise. That term grows as radius³, so one probe
+that shows it cleanly gives the radius, with no need to bisect. Each probe also gives the slope to
+the fourth order, so a derivative needs no further stencil.
 """
 
 import dataclasses
@@ -11,193 +11,329 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsimplex._adapt.noise import Polynomial
-from jaxsimplex._kernels.arrays import Array
-from jaxsimplex._plan.radius import Neighbourhood
-
-NODES = 4
-
-# In radii. Even steps could fall in step with a rounded function, which would then look straight.
-_CENTRAL = np.array([[-1.9319], [-1], [1], [1.9319]])
-_ONE_SIDED = np.array([[0.4714], [1], [1.5275], [1.9319]])
+from jaxsimplex._adapt.digits import SPREAD, quantum
+from jaxsimplex._adapt.probing import Probing, choose, largest, repeat
+from jaxsimplex._adapt.quartic import CENTRAL, NODES, ONE_SIDED, Quartic, fit_quartic
+from jaxsimplex._kernels.arrays import Array, namespace
 
 # The terms above the second order, in standard deviations of their noise: where they start to
 # show, what to aim for, and how large they may be in a probe that ends the search.
-_SHOWS, _AIM, _NEAR, _FAR = 8.0, 100.0, 300.0, 1e6
+SHOWS, _AIM, _NEAR, _FAR = 8.0, 100.0, 300.0, 1e6
+_PURE = 1e-3
+
+# Measured noise is itself uncertain, but rounding cannot go beyond half a quantum.
+_RIPPLE, _RIPPLE_IF_ROUNDED = 10.0, 4.0
+
 _MAX_GROWTH = 1e4
-_VISIBLE = 4.0
+VISIBLE = 4.0
 
 
-class Finding(NamedTuple):
-    """What a probe says of each coordinate. The first three are `(n, m)`, the rest `(n,)`.
+@dataclasses.dataclass(frozen=True)
+class Aim:
+    """What a search is for.
 
     Attributes:
-        slope: The derivative, to the fourth order.
-        slope_error: Its error.
-        noise: The noise in one value at this radius.
-        radius: The radius of the probe.
+        rounds: The most probes for one coordinate.
+        reach: The widest radius, relative to the size of a coordinate.
+        floor: The narrowest, for a coordinate at 0 whose scale is unknown.
+        degree: The derivative that the radius must resolve.
+        settles: Whether to stop at a slope that is good enough, before the radius is the best.
+    """
+
+    rounds: int = 6
+    reach: float = 0.25
+    floor: float = 1e-12
+    degree: int = 1
+    settles: bool = True
+
+
+class Entries(NamedTuple):
+    """The best slope so far for each output and coordinate. All are `(..., m, n)`.
+
+    Attributes:
+        smooth: Whether its probe looked like a polynomial and noise.
+        bend: That probe's second-order term, over its radius.
+        level: Whether the last probe found the very same values as x on one side.
+        noise: That of one value at this radius.
+    """
+
+    slope: Array
+    error: Array
+    radius: Array
+    smooth: Array
+    bend: Array
+    level: Array
+    noise: Array
+
+
+class Radii(NamedTuple):
+    """What the best probe says of each coordinate. All are `(..., 1, n)`.
+
+    Attributes:
+        radius: That of the probe.
         second_order: The best radius for order 2.
         first_order: The best for order 1.
+        curved: The best for a second derivative at order 4.
         signal: How far the function changes over `second_order`, in units of the noise.
         shows: The terms above the second order, in standard deviations of their noise.
         impurity: Those terms as a share of the first two.
     """
 
-    slope: np.ndarray
-    slope_error: np.ndarray
-    noise: np.ndarray
-    radius: np.ndarray
-    second_order: np.ndarray
-    first_order: np.ndarray
-    signal: np.ndarray
-    shows: np.ndarray
-    impurity: np.ndarray
+    radius: Array
+    second_order: Array
+    first_order: Array
+    curved: Array
+    signal: Array
+    shows: Array
+    impurity: Array
 
 
-@dataclasses.dataclass
-class RadiusSearch:
-    """Keeps, for each coordinate, a bracket on the radius and the best probe so far.
+class Search(NamedTuple):
+    """A search so far. Arrays are `(..., 1, n)` unless they say otherwise.
 
     Attributes:
-        site: The point and its bounds. Its radius is the first guess.
-        size: The size of each coordinate, beyond a tenth of which a radius needs a reason.
-        smallest: The least radius that still moves each coordinate.
-        goal: The ratio of change to noise at which a straight coordinate is good enough.
+        step: The quantum of each output, `(..., m, 1)`; 0 if it is not rounded.
+        low: With `high`, a bracket on the radius.
+        below: With `above`, the room on each side, which ends where `fun` was seen to fail.
+        widest: With `narrowest`, the radius and `shows` of probes that were too large.
     """
 
-    site: Neighbourhood
-    size: np.ndarray
-    smallest: np.ndarray
-    goal: float
+    entries: Entries
+    radii: Radii
+    step: Array
+    radius: Array
+    active: Array
+    smooth: Array
+    low: Array
+    high: Array
+    below: Array
+    above: Array
+    widest: tuple[Array, Array]
+    narrowest: tuple[Array, Array]
+    rounds: Array
+    spent: Array
 
-    def __post_init__(self) -> None:
-        x, lower, upper = self.site.x, self.site.lower, self.site.upper
-        self._below = np.full_like(x, np.inf) if lower is None else x - lower
-        self._above = np.full_like(x, np.inf) if upper is None else upper - x
-        self.free = self._below + self._above > 0
-        self._largest = np.where(self.free, np.maximum(self._below, self._above) / 2, np.inf)
-        self.radius = self._first = np.clip(self.site.radius, self.smallest, self._largest)
-        self.active = self.free.copy()
-        self._low, self._high = np.zeros_like(x), np.full_like(x, np.inf)
-        self._smooth = ~self.free
-        self._rejected: list[tuple[np.ndarray, np.ndarray]] = []
-        self.best: Finding | None = None
 
-    @property
-    def _one_sided(self) -> np.ndarray:
-        cramped: np.ndarray = np.minimum(self._below, self._above) < 2 * self.radius
-        return cramped
+@dataclasses.dataclass(frozen=True)
+class Searcher:
+    """Probes the coordinates that the `needed` entries `(..., m, n)` lie in.
 
-    def offsets(self) -> np.ndarray:
-        """Return the next probe, `(NODES, n)`. Only the `active` coordinates need it."""
-        inward = np.where(self._above >= self._below, 1, -1) * _ONE_SIDED
-        nodes = np.where(self._one_sided, inward, _CENTRAL)
-        return np.asarray(nodes * self.radius)
+    Attributes:
+        noise: That of each output, `(..., m)`, apart from rounding.
+        budget: The most points to spend on a row.
+    """
 
-    @np.errstate(all="ignore")
-    def update(self, fit: Polynomial, noise: np.ndarray) -> None:
-        """Take in a probe: its fit in units of the radius, and the noise `(n, m)` in its values."""
-        radius, terms = self.radius, abs(fit.coefficients) / noise[:, None, :]
-        slope, bend, cubic, quartic = np.moveaxis(terms, 1, 0)
-        shows = (terms / fit.gains)[:, 2:].max((1, 2))
+    probing: Probing
+    needed: Array
+    noise: Array
+    aim: Aim
+    budget: Array
+
+    def run(self, step: Array, first: Array) -> Search:
+        """Search from no more than the radii `first`, given each output's quantum so far."""
+        probing, xp = self.probing, namespace(self.needed, self.noise, self.probing.centre)
+        own, active = probing.own_size[..., None, :], self.needed.any(-2, keepdims=True)
+        guess = self._relative(step[..., None]) ** (1 / (2 + self.aim.degree))
+        zeros, entries = xp.zeros_like(own + active), xp.zeros_like(own + self.needed)
+        below, above = (room[..., None, :] + zeros for room in probing.site.room())
+        radius = self._allowed(
+            xp.minimum(guess * xp.where(own > 0, own, 1), first[..., None, :]), below, above
+        )
+        blank, none, count = zeros + np.nan, entries > 0, xp.zeros(active.shape[:-2], int)
+        start = Search(
+            Entries(entries + np.nan, entries + np.inf, entries, none, entries, none, entries),
+            Radii(*[blank] * len(Radii._fields)),
+            step[..., None] + entries[..., :1],
+            *(radius, active & (below + above > 0), zeros > 0, zeros, zeros + np.inf, below, above),
+            *((blank, blank), (blank, blank), count, count),
+        )
+        return repeat(lambda state: state.active, self._probe, self._afford(start))
+
+    def _relative(self, step: Array) -> Array:
+        noise = namespace(step, self.noise).maximum(self.noise, SPREAD * step[..., 0])
+        return self.probing.relative(noise, self.needed.any(-1))[..., None]
+
+    def _allowed(self, radius: Array, below: Array, above: Array) -> Array:
+        probing, xp = self.probing, namespace(radius, below)
+        smallest = xp.where(probing.own_size > 0, 16 * probing.grain, self.aim.floor)[..., None, :]
+        room = xp.where(below + above > 0, xp.maximum(below, above) / 2, np.inf)
+        widest = xp.minimum(room, self.aim.reach * probing.size[..., None, :])
+        return xp.minimum(xp.maximum(radius, smallest), widest)
+
+    def _afford(self, state: Search) -> Search:
+        left = (self.budget - state.spent)[..., None, None] // NODES
+        timely = state.rounds[..., None, None] < self.aim.rounds
+        return state._replace(active=state.active & timely & (state.active.cumsum(-1) <= left))
+
+    def _probe(self, state: Search) -> Search:
+        probing, radius = self.probing, state.radius
+        xp, centre = namespace(radius, probing.centre), probing.centre[..., None]
+        one_sided = xp.minimum(state.below, state.above) < 2 * radius
+        inward = xp.where(state.above >= state.below, ONE_SIDED, -ONE_SIDED)
+        offsets = xp.where(one_sided, inward, CENTRAL) * radius
+        offsets, values, count = probing.along_axes(offsets, state.active[..., 0, :])
+        changes = values - centre[..., None, :, :]
+        fit = fit_quartic(offsets / radius, changes)
+
+        # More values can only show a finer quantum.
+        seen = xp.where(state.active[..., None, :, :], values, centre[..., None, :, :])
+        finest = quantum(xp.moveaxis(seen, -3, 0))
+        step = xp.minimum(state.step, xp.where(finest > 0, finest, np.inf).min(-1, keepdims=True))
+        step = xp.where(state.active.any(-1, keepdims=True), step, state.step)
+        # Far from the centre, or from 0, a value is rounded more coarsely than was measured.
+        shift = abs(fit.terms[0] * probing.site.x[..., None, :] / radius)
+        rounding = probing.precision / 4 * (abs(values).max(-3) + shift)
+        # An output that is 0 here must not ask for a radius that ruins the others.
+        floor = probing.precision**1.5 * largest(abs(centre), -2) + np.finfo(values.dtype).tiny
+        noise = xp.maximum(xp.maximum(self.noise[..., None], SPREAD * step), floor)
+        noise = xp.maximum(noise, rounding)
+
+        same = changes == 0
+        level = same[..., :2, :, :].all(-3) | same[..., 2:, :, :].all(-3)
+        state = self._take_in(state._replace(step=step), fit, noise, one_sided, level)
+
+        # Where fun fails on one side only, its domain ends near x: go on to the other side.
+        fails = (~xp.isfinite(changes) & self.needed[..., None, :, :]).any(-2, keepdims=True)
+        down, up = fails[..., :2, :, :].any(-3), fails[..., 2:, :, :].any(-3)
+        turn = state.active & ~one_sided & (down != up) & ~state.smooth
+        state = state._replace(
+            radius=xp.where(turn, radius, state.radius),
+            high=xp.where(turn, np.inf, state.high),
+            below=xp.where(turn & down, 0, state.below),
+            above=xp.where(turn & up, 0, state.above),
+        )
+        return self._afford(state._replace(rounds=state.rounds + 1, spent=state.spent + count))
+
+    def _take_in(
+        self, state: Search, fit: Quartic, noise: Array, one_sided: Array, level: Array
+    ) -> Search:
+        xp, radius, active = namespace(noise, state.radius), state.radius, state.active
+        slope, bend, cubic, quartic = (abs(term) / noise for term in fit.terms)
+        each_shows = xp.maximum(cubic / fit.gains[2], quartic / fit.gains[3])
         impurity = (cubic + quartic) / (slope + bend + 1)
-        pure = impurity.max(-1) < 1e-3
-        finite = np.isfinite(shows)
-        too_large = ~finite | (shows > np.where(pure, _FAR, _NEAR))
-        too_small = finite & (shows < _SHOWS)
+        doubt = 2 * (fit.gains[0] + (cubic + quartic) * xp.minimum(1, 3 * impurity))
+        # A few grains wide, even a jump is no louder than the rounding of x.
+        roomy = radius > 1e3 * self.probing.grain[..., None, :]
+        # Terms should fall with their order. A fourth that rivals the third may be a ripple.
+        limit = xp.where(noise <= SPREAD * state.step, _RIPPLE_IF_ROUNDED, _RIPPLE)
+        ripples = (quartic > limit * fit.gains[3]) & (quartic > 0.3 * cubic) & self.aim.settles
+        ripples &= impurity > 1e-7
+        smooth = (((each_shows <= _NEAR) & roomy) | (impurity < _PURE)) & ~ripples
+        per_radius = noise / radius
+        found = Entries(
+            fit.terms[0] / radius,
+            doubt * per_radius,
+            radius,
+            smooth,
+            bend * per_radius,
+            level,
+            noise,
+        )
+        entries = _better(found, state.entries, active & self.needed)
+
+        def worst(array: Array) -> Array:
+            return largest(array, -2, self.needed)
+
+        shows, finite = (
+            worst(each_shows),
+            (xp.isfinite(each_shows) | ~self.needed).all(-2, keepdims=True),
+        )
+        too_large = ~finite | (shows > xp.where(worst(impurity) < _PURE, _FAR, _NEAR))
+        too_large |= (ripples & self.needed).any(-2, keepdims=True)
+        too_small = finite & (shows < SHOWS)
+        # What did not fall with the radius last time needs a longer stride.
+        stubborn = shows > state.narrowest[1] * (radius / state.narrowest[0]) ** 1.5
 
         # Where truncation and noise balance. A one-sided difference amplifies noise more.
-        balance = np.where(self._one_sided, 7.0, 0.5)
-        share = np.minimum(
-            (balance / cubic.max(-1)) ** (1 / 3), (balance / quartic.max(-1)) ** 0.25
-        )
-        share = np.minimum(share, 1)
-        doubt = fit.gains[:, 0] + (cubic + quartic) * np.minimum(1, 3 * impurity)
-        finding = Finding(
-            slope=fit.coefficients[:, 0] / radius[:, None],
-            slope_error=doubt * noise / radius[:, None],
-            noise=noise,
+        balance = xp.where(one_sided, 7.0, 0.5)
+        share = xp.minimum((balance / worst(cubic)) ** (1 / 3), (balance / worst(quartic)) ** 0.25)
+        share = xp.minimum(share, 1)
+        radii = Radii(
             radius=radius,
             second_order=share * radius,
-            first_order=np.minimum(np.sqrt(1.4 / bend.max(-1)), share) * radius,
-            signal=share * slope.max(-1) + share**2 * bend.max(-1),
+            first_order=xp.minimum(xp.sqrt(1.4 / worst(bend)), share) * radius,
+            curved=radius / xp.where(too_small, 1, worst(_narrowing(fit, noise))),
+            signal=share * worst(slope) + share**2 * worst(bend),
             shows=shows,
-            impurity=impurity.max(-1),
+            impurity=worst(impurity),
         )
-        self._keep(finding, self.active & (~too_large | (finite & ~self._smooth)))
-        self._smooth |= self.active & ~too_large
-        self._rejected.append((np.where(self.active & too_large & finite, radius, np.nan), shows))
-        self._low = np.where(self.active & too_small, radius, self._low)
-        self._high = np.where(self.active & too_large, radius, self._high)
-
-        shrunk = radius * np.where(finite, np.minimum((_AIM / shows) ** (1 / 3), 0.5), 1e-3)
-        wanted = np.where(too_large, shrunk, self._grown(finding))
-        self.active &= too_large | (too_small & (wanted > 1.5 * radius))
-        inside = (wanted > 1.5 * self._low) & (wanted < self._high / 1.5)
-        wanted = np.where(inside, wanted, np.sqrt(self._low * self._high))
-        wanted = np.clip(wanted, self.smallest, self._largest)
-        self.active &= (self._high > 4 * self._low) & (wanted != radius)
-        self.radius = np.where(self.active, wanted, radius)
-
-    def _keep(self, finding: Finding, better: np.ndarray) -> None:
-        old = self.best or Finding(*(np.full_like(field, np.nan) for field in finding))
-        self.best = Finding(
-            *(np.where(better, a.T, b.T).T for a, b in zip(finding, old, strict=True))
+        rejected = active & too_large & finite
+        state = state._replace(
+            entries=entries,
+            radii=choose(active & (~too_large | (finite & ~state.smooth)), radii, state.radii),
+            smooth=state.smooth | (active & ~too_large),
+            low=xp.where(active & too_small, radius, state.low),
+            high=xp.where(active & too_large, radius, state.high),
+            widest=choose(rejected & ~(radius < state.widest[0]), (radius, shows), state.widest),
+            narrowest=choose(rejected, (radius, shows), state.narrowest),
         )
 
-    def _grown(self, finding: Finding) -> np.ndarray:
+        shrunk = radius * xp.where(
+            finite, xp.minimum((_AIM / shows) ** (1 / 3), xp.where(stubborn, 0.1, 0.5)), 1e-3
+        )
+        signal = worst(slope if self.aim.degree == 1 else bend)
+        wanted = xp.where(too_large, shrunk, self._grown(state, signal, per_radius))
+        active &= too_large | (too_small & (wanted > 1.5 * radius))
+        inside = (wanted > 1.5 * state.low) & (wanted < state.high / 1.5)
+        wanted = xp.where(inside, wanted, xp.sqrt(state.low) * xp.sqrt(state.high))
+        wanted = self._allowed(wanted, state.below, state.above)
+        active &= (state.high > 4 * state.low) & (wanted != radius)
+        if self.aim.settles:
+            tolerance = xp.clip(30 * self._relative(state.step) ** (2 / 3), 1e-7, 3e-3)
+            good = entries.smooth & (entries.error <= tolerance * abs(entries.slope))
+            active &= (self.needed & ~good).any(-2, keepdims=True)
+        return state._replace(active=active, radius=xp.where(active, wanted, radius))
+
+    def _grown(self, state: Search, signal: Array, per_radius: Array) -> Array:
         """Return the next radius for coordinates along which the function looks straight."""
-        assert self.best is not None
-        radius = finding.radius
-        signal = (abs(finding.slope) / finding.noise).max(-1) * radius
-        growth = np.clip(self.goal / np.maximum(signal, 1), 1, _MAX_GROWTH)
+        xp, radius, degree = namespace(signal, state.radius), state.radius, self.aim.degree
+        size, x = self.probing.size[..., None, :], self.probing.site.x[..., None, :]
+        # The ratio of change to noise at which a straight coordinate is good enough.
+        goal = xp.maximum(1e5, 10 * self._relative(state.step) ** (-2 / 3)) * 30 ** (degree - 1)
+        growth = xp.clip((goal / xp.maximum(signal, 1)) ** (1 / degree), 1, _MAX_GROWTH)
         # Go far out only where the slope is seen but still coarse, or where it is unseen and
         # its noise would spoil the gradient as a whole.
-        seen = abs(self.best.slope) > _VISIBLE * self.best.slope_error
-        whole = np.where(seen, abs(self.best.slope), 0).max(0)
-        spoils = (finding.noise / radius[:, None] > 1e-4 * whole).all(-1)
-        cap = np.where(spoils, 100, 0.1) * self.size
-        adequate = radius * self.goal / (100 * signal)
-        cap = np.where(signal > _VISIBLE, adequate, cap)
-        wanted = np.minimum(growth * radius, np.maximum(cap, 0.1 * self.size))
+        slope = abs(state.entries.slope)
+        whole = largest(slope, -1, slope > VISIBLE * state.entries.error / 2)
+        spoils = ((per_radius > 1e-4 * whole) | ~self.needed).all(-2, keepdims=True)
+        adequate = radius * (goal / (100 * signal)) ** (1 / degree)
+        cap = xp.where(signal > VISIBLE, adequate, xp.where(spoils, 100, 0.1) * size)
+        wanted = xp.minimum(growth * radius, xp.maximum(cap, 0.1 * size))
         # A simulator may hang on a negative rate, so cross 0 only after a probe short of it.
-        same_sign = abs(self.site.x) / 4
-        untried = same_sign > np.where(signal > _VISIBLE, 1.5, 10) * radius
-        stays = untried | (adequate <= same_sign)
-        return np.asarray(np.where(stays, np.minimum(wanted, same_sign), wanted))
+        same_sign = abs(x) / 4
+        untried = same_sign > xp.where(signal > VISIBLE, 1.5, 10) * radius
+        return xp.where(untried | (adequate <= same_sign), xp.minimum(wanted, same_sign), wanted)
 
-    def failed(self) -> Array:
-        """Mark the coordinates along which no probe was finite."""
-        return self.free if self.best is None else self.free & np.isnan(self.best.radius)
 
-    @np.errstate(all="ignore")
-    def rough(self) -> np.ndarray:
-        """Mark the coordinates along which the function changes, but never smoothly."""
-        assert self.best is not None
-        best, rough = self.best, ~self._smooth
-        flat_nearby = (best.signal < _VISIBLE) & (best.radius < 1e-2 * self.size)
-        for radius, shows in self._rejected:
-            # On a smooth function the terms above the second order grow as radius³ or radius⁴.
-            wider, louder = radius / best.radius, shows / np.maximum(best.shows, _SHOWS)
-            rough = rough | ((wider > 30) & (louder < wider**1.5) & (best.impurity > 0.05))
-            rough = rough | (flat_nearby & (wider > 1) & (louder > 1e3 * wider**6))
-        return np.asarray(rough & ~self.failed())
+def _narrowing(fit: Quartic, noise: Array) -> Array:
+    """Return the probe's radius over the best for a second derivative at order 4."""
+    xp = namespace(noise, *fit.terms)
+    slope, bend, cubic, quartic = (abs(term) / noise for term in fit.terms)
+    # The length, in radii, over which the function departs from a parabola.
+    length = xp.maximum(bend / cubic, xp.sqrt(slope / cubic))
+    by_quartic = xp.maximum(xp.sqrt(bend / quartic), (slope / quartic) ** (1 / 3))
+    length = xp.where(quartic > VISIBLE * fit.gains[3], xp.minimum(length, by_quartic), length)
+    length = xp.maximum(length, 1)
+    return (xp.maximum(xp.maximum(bend, slope / length), 30) / (30 * length**4)) ** (1 / 6)
 
-    def flat(self) -> np.ndarray:
-        """Mark the coordinates that changed the function by no more than its noise."""
-        assert self.best is not None
-        return np.asarray(self.free & ~(self.best.signal > _VISIBLE))
 
-    @np.errstate(all="ignore")
-    def radius_for(self, order: int) -> np.ndarray:
-        """Return the radius of each coordinate for a difference of `order`."""
-        assert self.best is not None
-        radius, cap = self.best.second_order, 0.1 * self.size
-        if order == 1:
-            radius = self.best.first_order
-        elif order > 2:
-            # The function varies over a length of about radius * sqrt(signal).
-            widening = np.sqrt(np.maximum(self.best.signal, 1)) ** (1 - 3 / (order + 1))
-            radius = np.clip(radius * widening / 2, radius, np.maximum(radius, cap))
-        unmoved = (self.best.signal == 0) & (radius > cap)
-        return np.where(np.isnan(radius), self._first, np.where(unmoved, cap, radius))
+def _better(new: Entries, old: Entries, probed: Array) -> Entries:
+    """Keep a smooth probe over a rough one, and else the one with the smaller error."""
+    xp = namespace(*new, *old)
+    # A wider probe that contradicts a smooth one has stepped over something.
+    agrees = ~(abs(new.slope - old.slope) > 2 * (new.error + old.error))
+    finer = xp.where(agrees | ~old.smooth, new.error < old.error, new.radius < old.radius)
+    taken = probed & xp.isfinite(new.error) & xp.where(new.smooth == old.smooth, finer, new.smooth)
+    return choose(taken, new, old)._replace(level=xp.where(probed, new.level, old.level))
+
+
+def is_rough(search: Search, size: Array) -> Array:
+    """Mark, `(..., 1, n)`, the coordinates along which the function changes but never smoothly."""
+    xp, best, rough = namespace(*search.radii), search.radii, ~search.smooth
+    flat_nearby = (best.signal < VISIBLE) & (best.radius < 1e-2 * size[..., None, :])
+    for radius, shows in (search.widest, search.narrowest):
+        # On a smooth function the terms above the second order grow as radius³ or radius⁴.
+        wider, louder = radius / best.radius, shows / xp.maximum(best.shows, SHOWS)
+        rough = rough | ((wider > 30) & (louder < wider**1.5) & (best.impurity > 0.05))
+        rough = rough | (flat_nearby & (wider > 1) & (louder > 1e3 * wider**6))
+    return rough & ~xp.isnan(best.radius)

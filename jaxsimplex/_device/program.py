@@ -1,9 +1,8 @@
-"""The device path: a traced function, evaluated under `vmap` a tile of vertices at a time."""
+"""A traced function as a program, and the programs that answer requests about it."""
 
 import contextlib
 import dataclasses
 import functools
-import math
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -12,41 +11,29 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsimplex._adapt.hessian import second_derivative
+from jaxsimplex._adapt.jacobian import first_derivative
+from jaxsimplex._adapt.verdict import Alarm
 from jaxsimplex._device.capacity import choose_capacity
 from jaxsimplex._device.hazards import check_compiler, draws_apart, precisions
-from jaxsimplex._device.mesh import share_vertices
 from jaxsimplex._device.references import hide_references, makes_references
-from jaxsimplex._device.tiles import (
-    Tiled,
-    call_tiled,
-    loop_over_tiles,
-    map_in_tiles,
-    padded_size,
-    tile_size,
-)
+from jaxsimplex._device.sampler import TileSampler
+from jaxsimplex._device.tiles import call_tiled
 from jaxsimplex._kernels.arrays import (
     Array,
-    concrete_to_numpy,
     epsilon,
     is_float,
     is_traced,
     is_tracer,
     own_arithmetic,
 )
-from jaxsimplex._kernels.simplex import Corners, pick_vertex
 from jaxsimplex._plan.bounds import confine
-from jaxsimplex._plan.problem import (
-    ArraySpec,
-    CallArrays,
-    JacobianRequest,
-    SmoothingRequest,
-    VectorLayout,
-)
+from jaxsimplex._plan.options import Method
+from jaxsimplex._plan.problem import ArraySpec, CallArrays, VectorLayout
 from jaxsimplex._plan.program import Evaluations, Evaluator
-from jaxsimplex._plan.radius import locate
+from jaxsimplex._plan.requests import JacobianRequest, Request, SmoothingRequest
 from jaxsimplex._plan.scatter import scatter_points
-from jaxsimplex._plan.solve import Values, answer, solve
-from jaxsimplex._plan.stencil import build_stencil, check_moves, float32_entries
+from jaxsimplex._plan.stencil import float32_entries
 from jaxsimplex._sharing.colours import Sharing, plan_sharing
 from jaxsimplex._sharing.work import operations_at_point
 
@@ -77,6 +64,7 @@ class DeviceProgram:
     precision: float = 0.0
     eager: Callable[..., list[Array]] | None = None
     staged: bool = False
+    alarm: Alarm = dataclasses.field(default_factory=Alarm)
 
     @classmethod
     def of(
@@ -96,14 +84,15 @@ class DeviceProgram:
     def keep(self, results: list[jax.Array]) -> None:
         """Do nothing: what a traced function closes over is in its jaxpr."""
 
+    def own_value(self, capacity: int, row: CallArrays) -> list[Array]:
+        if self.eager is None or is_traced(row):
+            return self.value(capacity, row)
+        return self.eager(*row.leaves[len(self.jaxpr.constvars) :])
+
     def run(self, row: CallArrays, checked: frozenset[int]) -> list[jax.Array]:
         def confined(capacity: int, row: CallArrays) -> list[Array]:
             row, inside = confine(row, self.leaves, checked, None, strict=True)
-            if self.eager is None or is_traced(row):
-                results = self.value(capacity, row)
-            else:
-                results = self.eager(*row.leaves[len(self.jaxpr.constvars) :])
-            pairs = zip(results, self.results, strict=True)
+            pairs = zip(self.own_value(capacity, row), self.results, strict=True)
             results = [jnp.asarray(result, spec.dtype) for result, spec in pairs]
             if not is_traced(inside):
                 return results
@@ -111,24 +100,41 @@ class DeviceProgram:
 
         return call_tiled(confined, self.points, self.capacity, row)
 
-    def derived(self, request: JacobianRequest) -> "DeviceProgram":
-        dtypes = [spec.dtype for spec in request.inputs.specs + request.outputs.specs]
-        precision = max(self.precision, epsilon(*dtypes))
+    def derived(self, request: Request) -> "DeviceProgram":
+        inputs, outputs = request.inputs, request.outputs
+        _refuse_half_precision(inputs)
+        check_compiler(self.jaxpr)
+        precision = max(self.precision, epsilon(*(s.dtype for s in inputs.specs + outputs.specs)))
         if not self.staged:
-            inside = precisions(self.jaxpr, request.inputs.indices)
-            precision = max(precision, *(inside[i] for i in request.outputs.indices))
-        method, apart = request.method, draws_apart(self.jaxpr, request.inputs.indices)
+            inside = precisions(self.jaxpr, inputs.indices)
+            precision = max(precision, *(inside[i] for i in outputs.indices))
+        method = Method() if isinstance(request, SmoothingRequest) else request.method
+        chunk_size = 1 if draws_apart(self.jaxpr, inputs.indices) else method.chunk_size
 
         def planned(sharing: Sharing | None) -> "DeviceProgram":
-            evaluate = functools.partial(_derive, self, request, sharing, precision)
-            program = self._staged(request, evaluate, method.mesh, sharing)
-            capacity = 1 if apart else method.chunk_size or program.capacity
-            return dataclasses.replace(program, capacity=capacity, precision=precision)
+            work = (
+                sharing.at_vertex() if sharing else operations_at_point(self.jaxpr, inputs.indices)
+            )
+            evaluate = functools.partial(_answer, self, request, sharing, precision)
+            return dataclasses.replace(
+                self,
+                results=request.answer_specs(),
+                evaluate=evaluate,
+                value=evaluate,
+                eager=None,
+                staged=True,
+                points=self.points * request.at_once,
+                capacity=chunk_size or min(self.capacity, choose_capacity(work, method.mesh)),
+                precision=precision,
+            )
 
         # chunk_size promises a number of whole points at once, which tables would not keep to.
-        shareable = not self.staged and method.chunk_size is None and not apart
-        sharing = plan_sharing(self.jaxpr, request.inputs) if shareable else None
-        if sharing is None or sharing.pays_eagerly(request.simplices):
+        is_simplex = isinstance(request, JacobianRequest) and not (
+            request.tangents or request.sparsity
+        )
+        shareable = is_simplex and not self.staged and chunk_size is None
+        sharing = plan_sharing(self.jaxpr, inputs) if shareable else None
+        if sharing is None or sharing.pays_eagerly(request.at_once):
             return planned(sharing)
         shared, whole = planned(sharing), planned(None)
 
@@ -138,32 +144,6 @@ class DeviceProgram:
             return whole.evaluate(min(capacity, whole.capacity), row)
 
         return dataclasses.replace(shared, evaluate=evaluate, value=evaluate)
-
-    def scattered(self, scatter: SmoothingRequest) -> "DeviceProgram":
-        return self._staged(scatter, functools.partial(_scatter, self, scatter), None)
-
-    def _staged(
-        self,
-        stage: JacobianRequest | SmoothingRequest,
-        evaluate: Callable[[int, CallArrays], list[Array]],
-        mesh: jax.sharding.Mesh | None,
-        sharing: Sharing | None = None,
-    ) -> "DeviceProgram":
-        _refuse_half_precision(stage.inputs)
-        check_compiler(self.jaxpr)
-        indices = stage.inputs.indices
-        operations = sharing.at_vertex() if sharing else operations_at_point(self.jaxpr, indices)
-        capacity = 1 if draws_apart(self.jaxpr, indices) else choose_capacity(operations, mesh)
-        return dataclasses.replace(
-            self,
-            results=stage.answer_specs(),
-            evaluate=evaluate,
-            value=evaluate,
-            eager=None,
-            staged=True,
-            points=self.points * stage.at_once,
-            capacity=min(self.capacity, capacity),
-        )
 
     @contextlib.contextmanager
     def probing(
@@ -217,136 +197,33 @@ def _refuse_half_precision(inputs: VectorLayout) -> None:
             )
 
 
-def _row_at(inputs: VectorLayout, row: CallArrays, point: Array) -> CallArrays:
-    pairs = zip(inputs.split(point), inputs.specs, strict=True)
-    return row.with_leaves(inputs.indices, [part.astype(spec.dtype) for part, spec in pairs])
-
-
-def _value_at(
+def _answer(
     program: DeviceProgram,
-    stage: JacobianRequest | SmoothingRequest,
-    capacity: int,
-    row: CallArrays,
-    point: Array,
-) -> Array:
-    results = program.evaluate(capacity, _row_at(stage.inputs, row, point))
-    return jnp.asarray(stage.outputs.join(results, stage.outputs.dtype))
-
-
-def _values_at(
-    program: DeviceProgram,
-    stage: JacobianRequest | SmoothingRequest,
-    capacity: int,
-    row: CallArrays,
-    points: Array,
-) -> Array:
-    def at_point(capacity: int, point: Array) -> list[Array]:
-        return [_value_at(program, stage, capacity, row, point)]
-
-    return map_in_tiles(at_point, [True], len(points), program.points)(capacity, points)[0]
-
-
-def _shared(sharing: Sharing, request: JacobianRequest, row: CallArrays) -> Tiled:
-    """Return the tiled function of one simplex that does its vertices' common work once."""
-    outputs = request.outputs
-
-    def on_simplex(capacity: int, base: Array, moved: Array, indices: Array) -> list[Array]:
-        results_at = sharing.prepare(lambda x: _row_at(request.inputs, row, x).leaves, base, moved)
-
-        def at_vertex(capacity: int, index: Array) -> list[Array]:
-            return [jnp.asarray(outputs.join(results_at(index), outputs.dtype))]
-
-        return map_in_tiles(at_vertex, [True], len(indices), 1)(capacity, indices)
-
-    return on_simplex
-
-
-def _moved_values(
-    program: DeviceProgram,
-    request: JacobianRequest,
-    sharing: Sharing | None,
-    capacity: int,
-    row: CallArrays,
-    corners: Corners,
-) -> tuple[Array, int]:
-    """Return values `(k, n, m)` at all vertices but the last, and the points that took."""
-    n, mesh = request.inputs.size, request.method.mesh
-    devices = 1 if mesh is None else mesh.size
-    share = math.ceil(n / devices)
-    points = share * program.points
-
-    def on_indices(tree: tuple[CallArrays, Array, Array], indices: Array) -> Array:
-        row, *pair = tree
-
-        def on_tile(capacity: int, base: Array, moved: Array, indices: Array) -> list[Array]:
-            # Else XLA stores the mask of moved coordinates, which is cheaper to make anew.
-            indices, base, moved = jax.lax.optimization_barrier((indices, base, moved))
-            build = functools.partial(pick_vertex, Corners(base, moved, None))
-            at_point = functools.partial(_value_at, program, request, capacity, row)
-            return [jax.vmap(at_point)(jax.vmap(build)(indices))]
-
-        in_full = loop_over_tiles(on_tile, [False, False, True], share, program.points)
-        on_simplex = _shared(sharing, request, row) if sharing else in_full
-        on_all = map_in_tiles(on_simplex, [True, True, False], request.simplices, points)
-        return on_all(capacity, *pair, indices)[0]
-
-    tree = (row, jnp.asarray(corners.base), jnp.asarray(corners.moved))
-    if mesh is None:
-        values = on_indices(tree, jnp.arange(n, dtype=np.int32))
-    else:
-        values = share_vertices(on_indices, tree, n, share, mesh)
-    together = tile_size(request.simplices, points, capacity)
-    tile = tile_size(share, program.points, max(1, capacity // together))
-    return values, devices * padded_size(request.simplices, together) * padded_size(share, tile)
-
-
-def _derive(
-    program: DeviceProgram,
-    request: JacobianRequest,
+    request: Request,
     sharing: Sharing | None,
     precision: float,
     capacity: int,
     row: CallArrays,
 ) -> list[Array]:
     """Answer `request` for one row. What is concrete is planned and solved in NumPy."""
-    method, inputs, outputs = request.method, request.inputs, request.outputs
-    needs_centre = request.value or request.error or method.stencil == "coordinate"
-    results = program.evaluate(capacity, row) if needs_centre else []
+    inputs, own = request.inputs, row._replace(offsets=None)
+    sampler = TileSampler(program.evaluate, program.points, capacity, own, inputs, request.outputs)
+    if isinstance(request, SmoothingRequest):
+        points, moves = scatter_points(request, row, inputs.dtype, sampler.float32, strict=True)
+        values = sampler.at(jnp.asarray(points)).reshape(request.answer_specs()[0].shape)
+        with own_arithmetic():
+            return [jnp.where(moves, values - values[:, -1:], np.nan)]
 
-    site = locate(request, row, inputs.dtype, precision, results)
-    float32 = float32_entries(inputs, inputs.dtype)
-    stencil = build_stencil(method, site, request.error, float32)
-    if not is_traced(stencil):
-        check_moves(inputs, site, stencil, float32)
-    values, count = _moved_values(program, request, sharing, capacity, row, stencil.corners)
-    last_values = None
-    if stencil.corners.last is not None:
-        # Apart from the others, so that their tiles need one select and stay n wide.
-        last = jnp.asarray(stencil.corners.last)
-        last_values = concrete_to_numpy(_values_at(program, request, capacity, row, last))
-        count += padded_size(len(last), tile_size(len(last), program.points, capacity))
-
-    centre = outputs.join(results, outputs.dtype) if needs_centre else None
-    noise = outputs.join(row.noise, outputs.dtype)
-    solution = solve(
-        stencil,
-        method.order,
-        Values(concrete_to_numpy(values), last_values, centre),
-        precision,
-        noise,
+    mesh = request.method.mesh
+    same = program.value is program.evaluate
+    at_x = program.own_value if same else program.evaluate
+    sampler = dataclasses.replace(
+        sampler, at_x=at_x, precision=precision, mesh=mesh, sharing=sharing
     )
-    if request.value and program.value is not program.evaluate:
-        results = program.value(capacity, row)
-    return answer(request, results, solution, np.int32(count + needs_centre))
-
-
-def _scatter(
-    program: DeviceProgram, scatter: SmoothingRequest, capacity: int, row: CallArrays
-) -> list[Array]:
-    inputs = scatter.inputs
-    float32 = float32_entries(inputs, inputs.dtype)
-    points, moves = scatter_points(scatter, row, inputs.dtype, float32, strict=True)
-    values = _values_at(program, scatter, capacity, row, jnp.asarray(points))
-    values = values.reshape(scatter.answer_specs()[0].shape)
-    with own_arithmetic():
-        return [jnp.where(moves, values - values[:, -1:], np.nan)]
+    if isinstance(request, JacobianRequest):
+        answer = first_derivative(request, row, sampler, program.alarm)
+    else:
+        answer = second_derivative(request, row, sampler, program.alarm)
+    if request.value and not same:
+        answer[: len(request.results)] = program.value(capacity, own)
+    return answer

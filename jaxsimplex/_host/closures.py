@@ -5,6 +5,7 @@ A compiled box runs after tracing has ended, so every call would see the last st
 
 import collections
 import contextlib
+import dis
 import functools
 import itertools
 import threading
@@ -22,12 +23,19 @@ from jaxsimplex._kernels.arrays import Array, is_tracer
 _MAX_OBJECTS, _MAX_ITEMS, _MAX_SAMPLED = 400, 64, 4096
 _PLAIN = (bool, int, float, complex, str, bytes, np.generic, type(None))
 
+_LIBRARIES = ("cmath", "math", "numpy", "scipy")
+
 Named = list[tuple[str, Any]]
 
 
 def _names_in(code: types.CodeType) -> set[str]:
     inner = (_names_in(c) for c in code.co_consts if isinstance(c, types.CodeType))
     return set(code.co_names).union(*inner)
+
+
+def _imports(code: types.CodeType) -> bool:
+    inner = (c for c in code.co_consts if isinstance(c, types.CodeType))
+    return dis.opmap["IMPORT_NAME"] in code.co_code[::2] or any(map(_imports, inner))
 
 
 def _variables(fun: Any) -> Named:
@@ -54,6 +62,36 @@ def names_tracer(fun: Callable[..., Any]) -> bool:
     own = [value for _, value in _variables(fun)]
     inner = [value for each in own[:1] for _, value in _variables(each)]
     return any(map(is_tracer, own if isinstance(fun, types.FunctionType) else own + inner))
+
+
+def _is_library(value: Any) -> bool:
+    is_module = isinstance(value, types.ModuleType)
+    if not is_module and not isinstance(
+        value, types.FunctionType | types.BuiltinFunctionType | np.ufunc
+    ):
+        return False
+    home = value.__name__ if is_module else getattr(value, "__module__", "numpy") or ""
+    return home.partition(".")[0] in _LIBRARIES and not getattr(value, "__closure__", None)
+
+
+def is_transparent(roots: Named) -> bool:
+    """Return whether all that `roots` can reach is in plain sight, and holds no tracer."""
+    waiting, seen = [value for _, value in roots], set[int]()
+    while waiting and len(seen) < _MAX_ITEMS:
+        value = waiting.pop()
+        is_numbers = isinstance(value, np.ndarray) and not value.dtype.hasobject
+        if isinstance(value, _PLAIN) or is_numbers or id(value) in seen or _is_library(value):
+            continue
+        seen.add(id(value))
+        if not isinstance(value, types.FunctionType) or value.__dict__:
+            return False
+        # Through these a function can reach anything.
+        if _names_in(value.__code__) & {"globals", "eval", "exec", "__import__"} or _imports(
+            value.__code__
+        ):
+            return False
+        waiting += [part for _, part in _variables(value)]
+    return not waiting
 
 
 def _parts(name: str, value: Any, attributes: set[str]) -> Named:
@@ -130,6 +168,7 @@ class Snapshot:
         self._roots, self._runs = roots, ACTIVITY.ended
         self._state = self._look()
         self._changed: list[str] = []
+        self.is_transparent = is_transparent(roots)
 
     def _look(self) -> dict[tuple[int, str], object]:
         try:

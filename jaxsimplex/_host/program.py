@@ -19,14 +19,9 @@ from jaxsimplex._host.runner import Runner, Simulator, blank
 from jaxsimplex._host.worker import Task
 from jaxsimplex._kernels.arrays import Array, is_traced
 from jaxsimplex._plan.bounds import confine
-from jaxsimplex._plan.problem import (
-    ArraySpec,
-    CallArrays,
-    JacobianRequest,
-    SmoothingRequest,
-    VectorLayout,
-)
+from jaxsimplex._plan.problem import ArraySpec, CallArrays, VectorLayout
 from jaxsimplex._plan.program import Evaluator
+from jaxsimplex._plan.requests import Request, SmoothingRequest
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,17 +42,14 @@ class HostProgram:
     declared: tuple[ArraySpec, ...]
     chunk_size: int | None
     snapshot: Snapshot = dataclasses.field(compare=False)
-    stages: tuple[JacobianRequest | SmoothingRequest, ...] = ()
+    stages: tuple[Request, ...] = ()
 
     @property
     def results(self) -> tuple[ArraySpec, ...]:
         return self.stages[-1].answer_specs() if self.stages else self.declared
 
-    def derived(self, request: JacobianRequest) -> "HostProgram":
+    def derived(self, request: Request) -> "HostProgram":
         return dataclasses.replace(self, stages=(*self.stages, request))
-
-    def scattered(self, scatter: SmoothingRequest) -> "HostProgram":
-        return dataclasses.replace(self, stages=(*self.stages, scatter))
 
     def float32(self, inputs: VectorLayout) -> None:
         return None
@@ -78,7 +70,7 @@ class HostProgram:
         return call_back(serve, (self, checked), row, self.results, self.snapshot)
 
     def keep(self, results: list[jax.Array]) -> None:
-        if is_traced(results):
+        if is_traced(results) and not self.snapshot.is_transparent:
             keep_alive(results)
 
     @contextlib.contextmanager
@@ -93,16 +85,20 @@ class HostProgram:
         evaluate: Evaluator = runner
         for stage in self.stages:
             own = strict and stage is self.stages[-1]
-            if isinstance(stage, JacobianRequest):
-                evaluate = functools.partial(stages.derive, evaluate, stage, strict=own)
-            else:
-                evaluate = functools.partial(stages.scatter, evaluate, stage, strict=own)
+            guess = self.simulator.guess if stage is self.stages[0] else None
+            evaluate = functools.partial(
+                stages.answer, evaluate, stage, strict=own, alarm=self.simulator.alarm, guess=guess
+            )
         return evaluate
 
     def _block_size(self) -> int:
         """Return how many rows to hold at once."""
         numbers = sum(spec.size for spec in self.leaves + self.results)
         for stage in self.stages[-1:]:
+            if not isinstance(stage, SmoothingRequest) and (
+                stage.tangents or getattr(stage, "sparsity", None)
+            ):
+                numbers += stage.points * stage.inputs.size
             width = stage.inputs.size if isinstance(stage, SmoothingRequest) else 2
             numbers += stage.points * (stage.outputs.size + width)
         return max(1, TILE_NUMBERS // max(1, numbers))
@@ -114,7 +110,7 @@ class HostProgram:
         count, block, specs = math.prod(batch), self._block_size(), self.results
         results = [blank(spec, count).astype(spec.dtype, copy=False) for spec in specs]
         points = math.prod(
-            stage.points + isinstance(stage, JacobianRequest) for stage in self.stages
+            stage.points + (not isinstance(stage, SmoothingRequest)) for stage in self.stages
         )
         with self._runner(count * points) as runner:
             evaluate = self._evaluator(runner, strict)

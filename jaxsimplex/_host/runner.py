@@ -12,6 +12,7 @@ import numpy as np
 from tqdm import tqdm
 
 from jaxsimplex._adapt.sampler import TILE_NUMBERS
+from jaxsimplex._adapt.verdict import Alarm
 from jaxsimplex._host.executor import run_on_executor
 from jaxsimplex._host.worker import ContractError, Failure, Task
 from jaxsimplex._kernels.arrays import epsilon, is_float
@@ -36,6 +37,8 @@ class Simulator:
     executor: Executor | None
     on_error: str
     progress: bool
+    alarm: Alarm = dataclasses.field(default_factory=Alarm)
+    guess: float | None = None
 
 
 def blank(spec: ArraySpec, count: int) -> np.ndarray:

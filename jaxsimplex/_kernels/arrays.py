@@ -1,6 +1,7 @@
 """Helpers that let one line of mathematics run in NumPy or in `jax.numpy`."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeAlias
 
@@ -16,21 +17,27 @@ PyTree: TypeAlias = Any
 
 def namespace(*arrays: Array) -> Any:
     """Return `jax.numpy` if any array is JAX's, and NumPy otherwise."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+    for array in arrays:
+        # The first test is far quicker, and the host asks often.
+        if type(array) is not np.ndarray and array is not None and isinstance(array, jax.Array):
+            return jnp
+    return np
 
 
 def is_tracer(value: object) -> bool:
-    return isinstance(value, jax.core.Tracer)
+    return type(value) is not np.ndarray and isinstance(value, jax.core.Tracer)
 
 
 def is_traced(tree: PyTree) -> bool:
     return any(map(is_tracer, jax.tree.leaves(tree)))
 
 
+@functools.cache
 def is_float(dtype: Any) -> bool:
     return bool(jnp.issubdtype(dtype, jnp.floating))
 
 
+@functools.cache
 def epsilon(*dtypes: Any) -> float:
     """Return the precision of the narrowest float type, and float64's at best."""
     floats = [np.float64, *filter(is_float, dtypes)]

@@ -4,7 +4,7 @@ import dataclasses
 import difflib
 import math
 import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, TypedDict
 
 import jax
@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxsimplex._kernels import checks
 from jaxsimplex._kernels.arrays import Array, PyTree, is_tracer, namespace
+from jaxsimplex._plan.sparsity import Sparsity
 
 MAX_ORDER = 16
 
@@ -46,6 +47,15 @@ class Options(TypedDict, total=False):
             within a fixed memory budget. Setting it makes a traced function run in full at every
             vertex; else the vertices share what work they can, which may be far faster.
         mesh: A `jax.sharding.Mesh` whose devices share the vertices. Not for a black box.
+        adapt: Whether to check the values and, where they fail, evaluate again with better radii.
+            By default a box does, and a traced function does not: one slow row would hold up its
+            batch. A check that passes costs nothing. A `radius` that you gave is never changed.
+        rtol: Go on, with more points along each coordinate, until the estimated relative error is
+            below this or stops falling. Implies `adapt=True`. Second derivatives get order 4.
+        sparsity: Which outputs depend on which inputs: a concrete boolean array, or the stored
+            entries of a SciPy sparse matrix, of shape (all outputs, all inputs), flattened in
+            pytree order. The other entries of the Jacobian are exactly 0, and inputs that share
+            no output move together.
     """
 
     order: int
@@ -58,6 +68,9 @@ class Options(TypedDict, total=False):
     noise: PyTree
     chunk_size: int | None
     mesh: jax.sharding.Mesh | None
+    adapt: bool | None
+    rtol: float | None
+    sparsity: Any
 
 
 @dataclasses.dataclass(frozen=True)
@@ -70,6 +83,8 @@ class Method:
     stencil: str = "regular"
     chunk_size: int | None = None
     mesh: jax.sharding.Mesh | None = None
+    adapt: bool = False
+    rtol: float | None = None
 
 
 def is_positive(array: Array) -> Array:
@@ -179,6 +194,16 @@ def _check_option(name: str, value: Any) -> Any:
             return None
         case "chunk_size":
             return checks.check_count(name, value)
+        case "adapt" if not isinstance(value, bool | np.bool_):
+            raise TypeError(f"adapt={value!r} is not a Python bool. Use True, False or None.")
+        case "adapt":
+            return bool(value)
+        case "rtol" if not (isinstance(value, numbers.Real) and 0 <= float(value) < 1):
+            raise ValueError(f"rtol={value!r} is no relative error. Use a number such as 1e-10.")
+        case "rtol":
+            return float(value)
+        case "sparsity":
+            return Sparsity.of(value)
         case "mesh":
             return _check_mesh(value)
         case "bounds":
@@ -199,9 +224,19 @@ def check_options(options: Mapping[str, Any]) -> dict[str, Any]:
                 f" Did you mean {m}?" for m in difflib.get_close_matches(name, known, 1)
             )
             raise TypeError(f"{name} is an unknown option.{guess} Options: {', '.join(known)}.")
+    if options.get("adapt") is False and options.get("rtol") is not None:
+        raise ValueError("rtol needs to adapt, but adapt=False forbids it. Drop one of the two.")
     return {name: _check_option(name, value) for name, value in options.items()}
 
 
-def method_from(options: Mapping[str, Any]) -> Method:
-    names = [field.name for field in dataclasses.fields(Method)]
-    return Method(**{name: options[name] for name in names if name in options})
+def method_from(layers: Sequence[Mapping[str, Any]], is_box: bool) -> Method:
+    """Gather checked options, of which the later lie over the earlier."""
+    names = {field.name for field in dataclasses.fields(Method)}
+    chosen: dict[str, Any] = {}
+    for options in layers:
+        chosen |= {name: options[name] for name in names & options.keys()}
+        if options.get("rtol") is not None:
+            chosen["adapt"] = True
+    if chosen.get("adapt") is None:
+        chosen["adapt"] = is_box or chosen.get("rtol") is not None
+    return Method(**chosen)

@@ -14,7 +14,6 @@ import jax
 import numpy as np
 
 from jaxsimplex._kernels.arrays import Array, concrete_to_numpy, is_float, namespace
-from jaxsimplex._plan.options import Method
 
 CENTRE, VERTEX, PROBE = range(3)
 """The user's own point, one that a stencil needs, and one that the library chose to try."""
@@ -23,8 +22,8 @@ CENTRE, VERTEX, PROBE = range(3)
 class CallArrays(NamedTuple):
     """The arrays of one call, and the options that go with each: None where unset.
 
-    `noise` has an entry for each output. `offsets` are the random points of `smooth`. On the
-    host, `role` says what each row's point is; None means `CENTRE`.
+    `noise` has an entry for each output. `offsets` are tangents, or the random points of `smooth`.
+    On the host, `role` says what each row's point is; None means `CENTRE`.
     """
 
     leaves: tuple[Array, ...]
@@ -108,6 +107,12 @@ class VectorLayout:
     def join(self, arrays: Sequence[Array | None], dtype: np.dtype, fill: float = 0.0) -> Array:
         """Concatenate this vector's entries of `arrays`, with `fill` for those that are None."""
         parts = [arrays[i] if i < len(arrays) else None for i in self.indices]
+        if len(parts) == 1 and type(only := parts[0]) is np.ndarray:
+            lead = only.ndim - len(self.specs[0].shape)
+            if only.shape[lead:] == self.specs[0].shape:
+                return np.asarray(only, dtype).reshape(*only.shape[:lead], self.size)
+        if all(part is None for part in parts):
+            return np.full(self.size, fill, dtype)
         parts = [None if part is None else concrete_to_numpy(part) for part in parts]
         pairs = list(zip(parts, self.specs, strict=True))
         batch = np.broadcast_shapes(
@@ -147,89 +152,10 @@ class VectorLayout:
             spec.entry_name(index - part.start) for part, spec in pairs if index < part.stop
         )
 
+    def places_of(self, part: "VectorLayout") -> np.ndarray:
+        """Return where in this vector the entries of `part` lie."""
+        slices = dict(zip(self.indices, self._slices(), strict=True))
+        return np.concatenate([np.arange(slices[i].start, slices[i].stop) for i in part.indices])
+
     def per_entry(self, per_spec: Sequence[object]) -> np.ndarray:
         return np.repeat(np.array(per_spec), [spec.size for spec in self.specs])
-
-
-@dataclasses.dataclass(frozen=True)
-class JacobianRequest:
-    """The Jacobian of `outputs` by `inputs`, of a function that returns `results`.
-
-    Attributes:
-        value: Whether the function's own results are wanted too.
-        error: Whether an error estimate is wanted, which costs one more simplex.
-        depth: How many derivatives the function has already been through.
-    """
-
-    method: Method
-    results: tuple[ArraySpec, ...]
-    inputs: VectorLayout
-    outputs: VectorLayout
-    value: bool = False
-    error: bool = False
-    depth: int = 0
-
-    @property
-    def simplices(self) -> int:
-        return self.method.order + self.error
-
-    @property
-    def vertices(self) -> int:
-        """The points of one simplex. The coordinate stencil's last vertex is x itself."""
-        return self.inputs.size + (self.method.stencil == "regular")
-
-    @property
-    def points(self) -> int:
-        return self.simplices * self.vertices
-
-    @property
-    def at_once(self) -> int:
-        """The points that a device evaluates together: all but the last vertices."""
-        return self.simplices * self.inputs.size
-
-    def answer_specs(self) -> tuple[ArraySpec, ...]:
-        """Describe the flat list that `Answer.flat` gives."""
-        blocks = self.outputs.block_specs(self.inputs)
-        count = ArraySpec((), np.dtype(np.int32))
-        return tuple(Answer(list(self.results), blocks, blocks, count).flat(self))
-
-
-class Answer(NamedTuple):
-    """What a `JacobianRequest` gets back. Only the parts that it asks for are sent."""
-
-    values: list[Array]
-    jacobian: list[Array]
-    error: list[Array]
-    evaluations: Array
-
-    def flat(self, request: JacobianRequest) -> list[Array]:
-        values = self.values if request.value else []
-        return values + self.jacobian + ([*self.error, self.evaluations] if request.error else [])
-
-    @classmethod
-    def from_flat(cls, request: JacobianRequest, flat: Sequence[Array]) -> "Answer":
-        start = len(request.results) if request.value else 0
-        stop = start + len(request.outputs.specs) * len(request.inputs.specs)
-        count = flat[-1] if request.error else None
-        return cls(list(flat[:start]), list(flat[start:stop]), list(flat[stop:-1]), count)
-
-
-@dataclasses.dataclass(frozen=True)
-class SmoothingRequest:
-    """The `outputs` on simplices `x + radius * offsets`, less the value at each last vertex."""
-
-    inputs: VectorLayout
-    outputs: VectorLayout
-    samples: int
-
-    @property
-    def points(self) -> int:
-        return self.samples * (self.inputs.size + 1)
-
-    @property
-    def at_once(self) -> int:
-        return self.points
-
-    def answer_specs(self) -> tuple[ArraySpec, ...]:
-        shape = (self.samples, self.inputs.size + 1, self.outputs.size)
-        return (ArraySpec(shape, np.result_type(self.inputs.dtype, self.outputs.dtype)),)

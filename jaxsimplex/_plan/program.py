@@ -9,13 +9,8 @@ import numpy as np
 from jax.ad_checkpoint import checkpoint_name
 
 from jaxsimplex._kernels.arrays import Array, is_tracer
-from jaxsimplex._plan.problem import (
-    ArraySpec,
-    CallArrays,
-    JacobianRequest,
-    SmoothingRequest,
-    VectorLayout,
-)
+from jaxsimplex._plan.problem import ArraySpec, CallArrays, VectorLayout
+from jaxsimplex._plan.requests import Request
 
 
 class Evaluations(NamedTuple):
@@ -44,11 +39,8 @@ class Program(Protocol):
     def keep(self, results: list[jax.Array]) -> None:
         """See that the run which gave `results` happens, if that could uncover a fault."""
 
-    def derived(self, request: JacobianRequest) -> "Program":
+    def derived(self, request: Request) -> "Program":
         """Return the program whose results answer `request`."""
-
-    def scattered(self, scatter: SmoothingRequest) -> "Program":
-        """Return the program whose one result is the differences that `scatter` asks for."""
 
     def probing(
         self, row: CallArrays, inputs: VectorLayout

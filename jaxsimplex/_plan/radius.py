@@ -10,7 +10,8 @@ from jaxsimplex._kernels.arrays import Array, namespace, own_arithmetic
 from jaxsimplex._kernels.warnings import AccuracyWarning
 from jaxsimplex._plan.ladder import check_gain
 from jaxsimplex._plan.options import is_noise_level, is_positive
-from jaxsimplex._plan.problem import CallArrays, JacobianRequest, VectorLayout
+from jaxsimplex._plan.problem import CallArrays, VectorLayout
+from jaxsimplex._plan.requests import Derivative
 
 # A function that is precise to _SHARP has digits to spare, and spends one on resolving small
 # coordinates. The accuracy benchmark chose _SHARP_SCALE.
@@ -27,15 +28,27 @@ class Neighbourhood(NamedTuple):
     """Where a derivative is wanted, as vectors. The bounds are None if there are none.
 
     A radius of 0 stands for one that is not valid. It ends as a NaN in the gradient.
+
+    Attributes:
+        scale: The user's, and 0 where it is unset.
+        precision: `(..., 1)`: that of the function's values, with the user's `noise`.
     """
 
     x: Array
     radius: Array
     lower: Array | None = None
     upper: Array | None = None
+    scale: Array = None
+    precision: Array = None
+
+    def room(self) -> tuple[Array, Array]:
+        """Return how far x is from its bounds, below and above."""
+        if self.lower is None:
+            return (np.full(self.x.shape, np.inf, self.x.dtype),) * 2
+        return self.x - self.lower, self.upper - self.x
 
 
-def _relative_noise(request: JacobianRequest, row: CallArrays, results: Sequence[Array]) -> Array:
+def _relative_noise(request: Derivative, row: CallArrays, results: Sequence[Array]) -> Array:
     """Return the noise as a share of the function's size, for the noisiest output."""
     noisy = [i for i, noise in enumerate(row.noise) if noise is not None]
     outputs = VectorLayout.of(request.results, noisy)
@@ -49,9 +62,7 @@ def _relative_noise(request: JacobianRequest, row: CallArrays, results: Sequence
     return xp.where(is_noise_level(noise), share, np.nan).max(-1, keepdims=True)
 
 
-def _automatic_radius(
-    request: JacobianRequest, row: CallArrays, x: Array, precision: Array
-) -> Array:
+def _automatic_radius(request: Derivative, row: CallArrays, x: Array, precision: Array) -> Array:
     xp, inputs = namespace(x, precision), request.inputs
     scale = namespace(precision).where(precision < _SHARP, x.dtype.type(_SHARP_SCALE), 1)
     if inputs.is_set(row.scale):
@@ -59,7 +70,7 @@ def _automatic_radius(
         xp = namespace(x, precision, given)
         given = xp.where(is_positive(given), given, np.nan)
         scale = xp.where(_is_given(inputs, row.scale), given, scale)
-    factor = precision ** (1 / (request.method.order + 1))
+    factor = precision ** (1 / (request.order + 1))
     return factor.astype(x.dtype) * xp.maximum(abs(x), scale)
 
 
@@ -68,9 +79,13 @@ def _is_given(inputs: VectorLayout, option: Sequence[Array | None]) -> Array:
     return True if all(given) else inputs.per_entry(given)
 
 
-def _warn_if_too_coarse(request: JacobianRequest, precision: float) -> None:
-    order = request.method.order
-    left = precision ** ((order / (order + 1)) ** (request.depth + 1))
+def given_radii(inputs: VectorLayout, row: CallArrays) -> Array:
+    """Mark the coordinates whose radius is the user's."""
+    return np.asarray(_is_given(inputs, row.radius))
+
+
+def _warn_if_too_coarse(request: Derivative, precision: float) -> None:
+    left = precision**request.kept_share
     if left > _TOO_COARSE:
         warnings.warn(
             f"The derivative by {request.inputs.specs[0].name} may be off by {left:.0%}: fun "
@@ -83,7 +98,7 @@ def _warn_if_too_coarse(request: JacobianRequest, precision: float) -> None:
 
 @own_arithmetic()
 def locate(
-    request: JacobianRequest,
+    request: Derivative,
     row: CallArrays,
     dtype: np.dtype,
     precision: float,
@@ -98,7 +113,7 @@ def locate(
         precision: That of the narrower of what the user's function gets and returns.
         results: The function's results at the point. Read only if the row is noisy.
     """
-    inputs, order = request.inputs, request.method.order
+    inputs, order = request.inputs, request.order
     if not inputs.is_set(row.radius):
         check_gain(request.method, precision)
     x = inputs.join(row.leaves, dtype)
@@ -106,22 +121,24 @@ def locate(
     if row.noisy:
         share = _relative_noise(request, row, results)
         relative = namespace(share).maximum(share, precision)
-    # Each derivative keeps order / (order + 1) of the digits, so the next needs a wider radius.
-    remaining = relative ** ((order / (order + 1)) ** request.depth)
+    remaining = relative**request.widening
     radius = _automatic_radius(request, row, x, remaining)
-    if not inputs.is_set(row.radius):
+    # A check speaks for itself.
+    if not inputs.is_set(row.radius) and not request.adapts:
         _warn_if_too_coarse(request, precision)
     if inputs.is_set(row.radius):
         given = inputs.join(row.radius, dtype)
         xp = namespace(radius, given)
-        if request.depth:
+        if request.widens_given:
             widest = given * ((remaining / relative) ** (1 / (order + 1))).astype(dtype)
             given = xp.clip(radius, given, widest)
         radius = xp.where(_is_given(inputs, row.radius), given, radius)
     if row.noisy or any(map(inputs.is_set, (row.radius, row.scale, row.lower))):
         xp = namespace(radius)
         radius = xp.where(xp.isfinite(radius) & (radius >= np.finfo(dtype).tiny), radius, 0)
-    site = Neighbourhood(x, radius)
+    ones = np.ones((1,) * x.ndim, dtype)
+    scale = inputs.join(row.scale, dtype) * ones
+    site = Neighbourhood(x, radius, scale=scale, precision=relative.astype(dtype) * ones)
     if not inputs.is_set(row.lower):
         return site
     lower, upper = inputs.join(row.lower, dtype, -np.inf), inputs.join(row.upper, dtype, np.inf)

@@ -5,8 +5,9 @@ import numpy as np
 from jaxsimplex._kernels import checks
 from jaxsimplex._kernels.arrays import Array, is_tracer, namespace, own_arithmetic
 from jaxsimplex._plan.options import is_positive
-from jaxsimplex._plan.problem import CallArrays, SmoothingRequest
+from jaxsimplex._plan.problem import CallArrays
 from jaxsimplex._plan.radius import Neighbourhood
+from jaxsimplex._plan.requests import SmoothingRequest
 from jaxsimplex._plan.stencil import settle
 
 

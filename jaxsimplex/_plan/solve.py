@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsimplex._kernels.arrays import Array, epsilon, namespace, own_arithmetic
+from jaxsimplex._kernels.arrays import Array, namespace, own_arithmetic
 from jaxsimplex._kernels.extrapolation import extrapolate
 from jaxsimplex._kernels.gradients import rounded_gradient
-from jaxsimplex._plan.problem import Answer, JacobianRequest
 from jaxsimplex._plan.stencil import Stencil
 
 # An estimate that equals the typical error would fall short half of the time.
@@ -28,18 +27,15 @@ class Values(NamedTuple):
     last: Array | None
     centre: Array
 
-    @classmethod
-    def of(cls, stencil: Stencil, stacked: Array, centre: Array) -> "Values":
-        """Take apart the values `(..., k, vertices, m)` at all vertices."""
-        if stencil.corners.last is None:
-            return cls(stacked, None, centre)
-        return cls(stacked[..., :-1, :], stacked[..., -1, :], centre)
-
 
 class Solution(NamedTuple):
-    """Arrays of shape `(..., m, n)`. The two errors are None unless they were asked for."""
+    """Arrays of shape `(..., m, n)`. The two errors are None unless they were asked for.
+
+    `gradients` holds that of each simplex, on one more axis before those two.
+    """
 
     jacobian: Array
+    gradients: Array
     truncation: Array = None
     rounding: Array = None
 
@@ -52,14 +48,21 @@ def _rungs(array: Array) -> list[Array]:
     return [array[..., k, :, :] for k in range(array.shape[-3])]
 
 
+def plane_misses(
+    stencil: Stencil, gradients: Array, points: Array, values: Array, centre: Array
+) -> Array:
+    """Return `(..., k, m, 1)`: how far each simplex's slope, from x, misses a point's value."""
+    to_x = stencil.x[..., None, None, :] - points[..., None, :]
+    return (values - centre[..., None, :])[..., None] + (gradients * to_x).sum(-1, keepdims=True)
+
+
 def _kink(stencil: Stencil, gradients: Array, last_values: Array, centre: Array) -> Array:
     """Return the slope of a kink at x, which a symmetric simplex hides from its gradient.
 
     The plane through a simplex misses the value at x by O(radius²) if the function is smooth,
     so that miss over the radius extrapolates to 0.
     """
-    to_x = stencil.x[..., None, None, :] - stencil.corners.last[..., None, :]
-    miss = last_values - centre[..., None, :, None] + (gradients * to_x).sum(-1, keepdims=True)
+    miss = plane_misses(stencil, gradients, stencil.corners.last, last_values[..., 0], centre)
     slopes = _rungs(miss / stencil.ladder.multiples[..., None, :])
     slope = extrapolate(slopes, _rungs(stencil.ladder.finer[..., None, :]))
     return abs(slope / stencil.radius[..., None, :])
@@ -95,7 +98,7 @@ def solve(stencil: Stencil, order: int, values: Values, precision: float, noise:
     weights = stencil.ladder.weights[..., None, :]
     jacobian = tidy(extrapolate(_rungs(gradients)[:order], _rungs(weights)[:order]))
     if moved.shape[-3] == order:
-        return Solution(jacobian)
+        return Solution(jacobian, gradients)
 
     finer = extrapolate(_rungs(gradients), _rungs(stencil.ladder.finer[..., None, :]))
     truncation = abs(finer - jacobian)
@@ -108,20 +111,8 @@ def solve(stencil: Stencil, order: int, values: Values, precision: float, noise:
     spread = precision / 4 * size + xp.asarray(noise)[..., None]
     gain = abs(weights / step).sum(-3)
     return Solution(
-        jacobian, tidy(_TRUNCATION_MARGIN * truncation), tidy(_NOISE_MARGIN * gain * spread)
+        jacobian,
+        gradients,
+        tidy(_TRUNCATION_MARGIN * truncation),
+        tidy(_NOISE_MARGIN * gain * spread),
     )
-
-
-@own_arithmetic()
-def answer(
-    request: JacobianRequest, results: list[Array], solution: Solution, evaluations: Array
-) -> list[Array]:
-    """Cut the matrices into the flat list that `request.answer_specs` describes."""
-    blocks, errors = request.outputs.blocks(request.inputs, solution.jacobian), []
-    if request.error:
-        # The caller gets each block in the dtype of its input, which rounds it once more.
-        specs = request.outputs.block_specs(request.inputs)
-        errors = request.outputs.blocks(request.inputs, solution.error)
-        triples = zip(errors, blocks, specs, strict=True)
-        errors = [e + epsilon(spec.dtype) / 2 * abs(block) for e, block, spec in triples]
-    return Answer(results, blocks, errors, evaluations).flat(request)

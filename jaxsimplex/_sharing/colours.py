@@ -90,8 +90,8 @@ class Sharing:
         own += [operation.scaled((self.colours + 1) / self.n) for operation in self.at_colour()]
         return own + [operation.scaled(1 / self.n) for operation in self.in_full()]
 
-    def pays_eagerly(self, simplices: int) -> bool:
-        return simplices * self.n * _cost(self.in_full()) > _EAGER_COST
+    def pays_eagerly(self, vertices: int) -> bool:
+        return vertices * _cost(self.in_full()) > _EAGER_COST
 
     def _apply_in_rows(self, step: Step, *arrays: Array) -> list[Array]:
         """Turn `matrix @ vector` round, or XLA transposes the tile and stops vectorising."""

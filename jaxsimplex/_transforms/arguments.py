@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 import jax
 import numpy as np
 
+from jaxsimplex._adapt.verdict import Alarm
 from jaxsimplex._kernels import checks
 from jaxsimplex._kernels.arrays import Array, PyTree, is_float, is_tracer
 from jaxsimplex._kernels.pairs import is_complex
@@ -22,6 +23,7 @@ class OptionLayer:
 
     argnums: Argnums | None
     options: Mapping[str, Any]
+    alarm: Alarm = dataclasses.field(default_factory=Alarm)
 
 
 def check_callable(fun: object) -> None:
@@ -54,7 +56,7 @@ def is_numeric(leaf: object) -> bool:
 
 
 def is_float_leaf(leaf: Any) -> bool:
-    return is_numeric(leaf) and is_float(getattr(leaf, "dtype", type(leaf)))
+    return is_numeric(leaf) and is_float(leaf.dtype if hasattr(leaf, "dtype") else np.dtype(type(leaf)))
 
 
 def is_inexact_leaf(leaf: Any) -> bool:

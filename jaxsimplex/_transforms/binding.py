@@ -23,6 +23,7 @@ from jaxsimplex._transforms.arguments import (
 from jaxsimplex._transforms.bounds import limits
 from jaxsimplex._transforms.box import BoxSettings, load_box
 from jaxsimplex._transforms.loaded import FlatFunction, OutputTree
+from jaxsimplex._transforms.pattern import Pattern
 from jaxsimplex._transforms.tracing import load_traceable
 
 _CLOSED_OVER = (
@@ -39,12 +40,14 @@ class DerivativeRules:
         refusals: Why, for each leaf that must not be.
         checked: The leaves for which the bounds hold.
         assumed: More of them, for as long as it is unknown which leaves are differentiated.
+        pattern: Gives the user's `sparsity` for the leaves that are.
     """
 
     method: Method
     refusals: dict[int, str]
     checked: frozenset[int]
     assumed: frozenset[int] = frozenset()
+    pattern: Pattern = dataclasses.field(default_factory=Pattern)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -184,7 +187,7 @@ def bind(
     inherited = fun.layers if isinstance(fun, BoxSettings) else ()
     layers = (*inherited, layer)
     options = {name: value for each in layers for name, value in each.options.items()}
-    method = method_from(options)
+    method = method_from([each.options for each in layers], isinstance(fun, BoxSettings))
     arguments = Arguments.of(
         fun.simulator.fun if isinstance(fun, BoxSettings) else fun, args, kwargs
     )
@@ -197,7 +200,9 @@ def bind(
         loaded = load_box(fun, arguments, method.chunk_size)
     else:
         traced = [i for i, leaf in enumerate(arguments.leaves) if is_tracer(leaf)]
-        loaded = load_traceable(fun, arguments, sorted({*floats, *traced}), method.mesh is not None)
+        loaded = load_traceable(
+            fun, arguments, sorted({*floats, *traced}), method.mesh is not None, layer.alarm
+        )
     primary = _primary(loaded.output, has_aux)
     row, unordered = _tune(loaded, arguments, layers, radius_name)
     row = row._replace(noise=_noise(options.get("noise"), loaded, primary))
@@ -213,5 +218,12 @@ def bind(
     named = [arguments.select(each.argnums) for each in layers]
     certain = {i for each in named if each.structure is not None for i in each.indices}
     checked = frozenset(slot for leaf, slot in loaded.slots.items() if leaf in certain)
-    rules = DerivativeRules(method, unordered | refusals, checked, frozenset(chosen))
+    pattern = Pattern()
+    for each in layers:
+        if "sparsity" in each.options:
+            named_slots = [
+                loaded.slots[i] for i in arguments.select(each.argnums).indices if i in loaded.slots
+            ]
+            pattern = Pattern.of(each.options["sparsity"], loaded.program, named_slots)
+    rules = DerivativeRules(method, unordered | refusals, checked, frozenset(chosen), pattern)
     return FlatCall(loaded.program, row, rules, chosen, selection.structure, loaded.output, primary)

@@ -8,14 +8,16 @@ import jax
 import numpy as np
 
 from jaxsimplex._adapt.calibration import Calibrator
-from jaxsimplex._adapt.sampler import FLOAT64
+from jaxsimplex._adapt.sampler import FLOAT64, RowSampler
 from jaxsimplex._kernels.arrays import PyTree, is_traced
 from jaxsimplex._plan.bounds import confine
 from jaxsimplex._plan.options import Options
-from jaxsimplex._plan.problem import JacobianRequest, VectorLayout
+from jaxsimplex._plan.problem import VectorLayout
+from jaxsimplex._plan.requests import JacobianRequest
 from jaxsimplex._transforms.arguments import check_argnums
 from jaxsimplex._transforms.binding import bind
 from jaxsimplex._transforms.box import BoxSettings
+from jaxsimplex._transforms.conventions import one_for_each_pair
 from jaxsimplex._transforms.wrappers import prepare
 
 
@@ -43,10 +45,8 @@ class Calibration:
     options: dict[str, Any]
 
 
-def _plain(layout: VectorLayout, vector: np.ndarray, of_pair: Callable[..., Any]) -> list[Any]:
-    """Cut a vector into the user's leaves, with one number for both parts of a complex one."""
-    pairs = zip(layout.split(vector), layout.specs, strict=True)
-    arrays = [of_pair(array, -1) if spec.paired else array for array, spec in pairs]
+def _plain(layout: VectorLayout, vector: np.ndarray, extreme: str) -> list[Any]:
+    arrays = one_for_each_pair(layout.split(vector), layout, extreme)
     return [array if array.ndim else float(array) for array in arrays]
 
 
@@ -98,11 +98,13 @@ def calibrate(
         row, _ = confine(call.row, program.leaves, rules.checked, received, strict=True)
         with program.probing(row, inputs) as (row, evaluate):
             request = JacobianRequest(rules.method, program.results, inputs, outputs)
-            calibrator = Calibrator(evaluate, request, row, float32)
+            calibrator = Calibrator(
+                request, row, RowSampler(evaluate, row, 1, inputs, outputs, float32=float32)
+            )
             found = calibrator.measure(rules.method.stencil if stencil_is_given else None)
 
-    radius = jax.tree.unflatten(call.chosen_structure, _plain(inputs, found.radius, np.min))
-    levels = dict(zip(outputs.indices, _plain(outputs, found.noise, np.max), strict=True))
+    radius = jax.tree.unflatten(call.chosen_structure, _plain(inputs, found.radius, "min"))
+    levels = dict(zip(outputs.indices, _plain(outputs, found.noise, "max"), strict=True))
     supply = (levels.get(i) for i in range(len(program.results)))
     noise = jax.tree.unflatten(
         call.primary, [next(supply) if a else None for a in call.output.is_array]

@@ -54,3 +54,9 @@ def real_blocks(blocks: list[Array], outputs: VectorLayout, inputs: VectorLayout
             block = jnp.hypot(block[..., 0], block[..., 1])
         found.append(block)
     return found
+
+
+def one_for_each_pair(arrays: list[Array], layout: VectorLayout, extreme: str) -> list[Array]:
+    """Take the "min" or "max" of the two parts of each complex leaf."""
+    pairs = zip(arrays, layout.specs, strict=True)
+    return [getattr(array, extreme)(-1) if spec.paired else array for array, spec in pairs]

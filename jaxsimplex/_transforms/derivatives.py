@@ -1,20 +1,21 @@
-"""`grad`, `value_and_grad`, `jacobian` and `estimate`: derivatives from values alone."""
+"""`grad`, `value_and_grad`, `jacobian`, `estimate` and `hessian`: derivatives from values alone."""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
 
-from jaxsimplex._kernels.arrays import PyTree
+from jaxsimplex._kernels.arrays import Array, PyTree
 from jaxsimplex._plan.options import Options
-from jaxsimplex._plan.problem import Answer, JacobianRequest, VectorLayout
+from jaxsimplex._plan.problem import VectorLayout
+from jaxsimplex._plan.requests import HessianRequest, JacobianRequest
 from jaxsimplex._transforms.arguments import check_argnums
 from jaxsimplex._transforms.binding import FlatCall, bind
-from jaxsimplex._transforms.conventions import complex_blocks, real_blocks
-from jaxsimplex._transforms.jvp import marked_jacobian, run_differentiably
+from jaxsimplex._transforms.conventions import complex_blocks, one_for_each_pair, real_blocks
+from jaxsimplex._transforms.jvp import Differentiable, marked
 from jaxsimplex._transforms.wrappers import prepare
 
 
@@ -30,7 +31,10 @@ class Estimate:
         error: An estimate of the absolute error of each entry, in the same structure.
         evaluations: The number of points at which `fun` was evaluated. A vertex counts as one
             even where it shared work with others.
-        ok: False when an entry or its error could not be estimated.
+        ok: False when an entry or its error could not be estimated or, if the values were
+            checked, when `AccuracyWarning` is due.
+        radius: The radius that was used, in the structure of the argument.
+        noise: The noise in one value, as given, found or assumed, in the structure of the output.
     """
 
     value: PyTree
@@ -39,14 +43,8 @@ class Estimate:
     error: PyTree
     evaluations: jax.Array
     ok: jax.Array
-
-
-class _Derivative(NamedTuple):
-    value: PyTree
-    aux: PyTree
-    jacobian: PyTree
-    error: PyTree
-    evaluations: jax.Array
+    radius: PyTree = None
+    noise: PyTree = None
 
 
 def _differenced_outputs(call: FlatCall, scalar: bool) -> VectorLayout:
@@ -84,38 +82,66 @@ def _transform(
     argnums: int | Sequence[int],
     has_aux: bool,
     options: Mapping[str, Any],
-    present: Callable[[_Derivative], Any],
-    *,
-    scalar: bool,
-    value: bool = False,
-    error: bool = False,
+    present: Callable[[FlatCall], Any],
 ) -> Callable[..., Any]:
     target, layer = prepare(fun, check_argnums(argnums), options)
 
     @functools.wraps(fun, assigned=("__module__", "__name__", "__qualname__"), updated=())
     def derivative(*args: Any, **kwargs: Any) -> Any:
-        call = bind(target, layer, args, kwargs, wraps=False, has_aux=has_aux)
-        program, rules = call.program, call.rules
-        inputs = VectorLayout.of(program.leaves, call.chosen)
-        outputs = _differenced_outputs(call, scalar)
-        wants_value = value or has_aux or call.row.noisy
-        request = JacobianRequest(
-            rules.method, program.results, inputs, outputs, wants_value, error
-        )
-        flat = run_differentiably(program.derived(request), rules, call.row, depth=1)
-        answer = Answer.from_flat(request, flat)
-
-        def nest(blocks: list[jax.Array]) -> PyTree:
-            nested = call.primary.compose(call.chosen_structure)
-            return jax.tree.unflatten(nested, blocks) if blocks else None
-
-        result = call.output.rebuild(answer.values) if wants_value else None
-        primal, aux = result if has_aux and result else (result, None)
-        jacobian = complex_blocks(marked_jacobian(request, flat), outputs, inputs)
-        blocks = nest(jacobian), nest(real_blocks(answer.error, outputs, inputs))
-        return present(_Derivative(primal, aux, *blocks, answer.evaluations))
+        return present(bind(target, layer, args, kwargs, wraps=False, has_aux=has_aux))
 
     return derivative
+
+
+def _value_and_aux(call: FlatCall, values: list[Array], has_aux: bool) -> tuple[PyTree, PyTree]:
+    result = call.output.rebuild(values) if values else None
+    return (result[0], result[1]) if has_aux and result else (result, None)
+
+
+def _dense(request: JacobianRequest, blocks: list[Array]) -> list[Array]:
+    if (pattern := request.sparsity) is None:
+        return blocks
+    matrix = (
+        jnp.zeros(pattern.shape, blocks[0].dtype).at[pattern.rows, pattern.columns].set(blocks[0])
+    )
+    specs = request.outputs.block_specs(request.inputs)
+    pairs = zip(request.outputs.blocks(request.inputs, matrix), specs, strict=True)
+    return [block.astype(spec.dtype) for block, spec in pairs]
+
+
+def _first(
+    call: FlatCall, has_aux: bool, *, scalar: bool, value: bool = False, error: bool = False
+) -> Estimate:
+    """Return the fields that are asked for, and None for the others."""
+    program, rules = call.program, call.rules
+    inputs, outputs = (
+        VectorLayout.of(program.leaves, call.chosen),
+        _differenced_outputs(call, scalar),
+    )
+    request = JacobianRequest(
+        rules.method,
+        program.results,
+        inputs,
+        outputs,
+        value or has_aux,
+        error=error,
+        sparsity=rules.pattern(inputs, outputs),
+    )
+    answer = Differentiable(program, rules).answer(request, call.row, outermost=True)
+    nest = call.primary.compose(call.chosen_structure).unflatten
+    blocks = _dense(request, marked(request, request.blocks_in(answer)))
+    primal, aux = _value_and_aux(call, request.values_in(answer), has_aux)
+    gradient = nest(complex_blocks(blocks, outputs, inputs))
+    if not error:
+        return Estimate(primal, aux, gradient, None, None, None)  # type: ignore[arg-type]
+
+    found = request.diagnosis_in(answer)
+    errors = nest(real_blocks(_dense(request, found.error), outputs, inputs))
+    finite = [jnp.isfinite(array).all() for array in jax.tree.leaves((gradient, errors))]
+    radius = call.chosen_structure.unflatten(one_for_each_pair(found.radius, inputs, "min"))
+    noise = call.primary.unflatten(one_for_each_pair(found.noise, outputs, "max"))
+    ok = jnp.stack([*finite, found.ok]).all()
+    return Estimate(primal, aux, gradient, errors, found.evaluations, ok, radius, noise)
 
 
 def grad(
@@ -143,10 +169,11 @@ def grad(
         [ 2. -4.]
     """
 
-    def present(found: _Derivative) -> Any:
-        return (found.jacobian, found.aux) if has_aux else found.jacobian
+    def present(call: FlatCall) -> Any:
+        found = _first(call, has_aux, scalar=True)
+        return (found.gradient, found.aux) if has_aux else found.gradient
 
-    return _transform(fun, argnums, has_aux, options, present, scalar=True)
+    return _transform(fun, argnums, has_aux, options, present)
 
 
 def value_and_grad(
@@ -168,10 +195,11 @@ def value_and_grad(
         9.0 6.0
     """
 
-    def present(found: _Derivative) -> Any:
-        return (found.value, found.aux) if has_aux else found.value, found.jacobian
+    def present(call: FlatCall) -> Any:
+        found = _first(call, has_aux, scalar=True, value=True)
+        return (found.value, found.aux) if has_aux else found.value, found.gradient
 
-    return _transform(fun, argnums, has_aux, options, present, scalar=True, value=True)
+    return _transform(fun, argnums, has_aux, options, present)
 
 
 def jacobian(
@@ -193,10 +221,11 @@ def jacobian(
         [2. 1.]
     """
 
-    def present(found: _Derivative) -> Any:
-        return (found.jacobian, found.aux) if has_aux else found.jacobian
+    def present(call: FlatCall) -> Any:
+        found = _first(call, has_aux, scalar=False)
+        return (found.gradient, found.aux) if has_aux else found.gradient
 
-    return _transform(fun, argnums, has_aux, options, present, scalar=False)
+    return _transform(fun, argnums, has_aux, options, present)
 
 
 def estimate(
@@ -219,9 +248,66 @@ def estimate(
         True True
     """
 
-    def present(found: _Derivative) -> Estimate:
-        arrays = jax.tree.leaves((found.jacobian, found.error))
-        ok = jnp.stack([jnp.isfinite(array).all() for array in arrays]).all()
-        return Estimate(*found, ok)
+    def present(call: FlatCall) -> Estimate:
+        return _first(call, has_aux, scalar=False, value=True, error=True)
 
-    return _transform(fun, argnums, has_aux, options, present, scalar=False, value=True, error=True)
+    return _transform(fun, argnums, has_aux, options, present)
+
+
+def hessian(
+    fun: Callable[..., Any],
+    argnums: int | Sequence[int] = 0,
+    has_aux: bool = False,
+    **options: Unpack[Options],
+) -> Callable[..., Any]:
+    """Return a function that gives the Hessian of `fun`, as `jax.hessian` does, from values alone.
+
+    The arguments are those of `jacobian`. It costs `n² + n + 1` evaluations, and twice that at a
+    bound or at order 4. The result is exactly symmetric. `stencil`, `ratio`, `orientation` and
+    `sparsity` have no effect on it.
+
+    Returns:
+        A function that returns the structure of the output, with that of the argument twice over
+        at each leaf, and blocks of shape `(*out, *in, *in)`. With `has_aux`, `(hessian, aux)`.
+
+    Examples:
+        >>> box = jsx.blackbox(lambda x: x[0] ** 2 * x[1])
+        >>> print(jsx.hessian(box)(jnp.array([1.0, 3.0]))[0].round())
+        [6. 2.]
+    """
+    # A radius that comes with a noise, as from calibrate, is a gradient's.
+    own_radius = options.get("radius") is not None and options.get("noise") is None
+
+    def present(call: FlatCall) -> Any:
+        program, outputs = call.program, _differenced_outputs(call, scalar=False)
+        inputs = VectorLayout.of(program.leaves, call.chosen)
+        for spec in inputs.specs:
+            if spec.paired:
+                raise TypeError(
+                    f"{spec.name} is complex, so no one matrix holds its second derivatives. "
+                    "Pass its real and imaginary parts as floats."
+                )
+        request = HessianRequest(
+            call.rules.method,
+            program.results,
+            inputs,
+            outputs,
+            has_aux,
+            first=inputs,
+            second=inputs,
+            own_radius=own_radius,
+        )
+        answer = Differentiable(program, call.rules).answer(request, call.row, outermost=True)
+        twice = inputs.block_specs(inputs)
+        blocks = marked(request, request.blocks_in(answer))
+        blocks = complex_blocks(blocks, outputs, VectorLayout.of(twice, range(len(twice))))
+        found = (
+            call.primary.compose(call.chosen_structure)
+            .compose(call.chosen_structure)
+            .unflatten(blocks)
+        )
+        return (
+            (found, _value_and_aux(call, request.values_in(answer), True)[1]) if has_aux else found
+        )
+
+    return _transform(fun, argnums, has_aux, options, present)

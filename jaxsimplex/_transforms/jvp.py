@@ -1,11 +1,12 @@
 """The `custom_jvp` that makes a program differentiable, any number of times.
 
-The rule gets the Jacobian from the primals alone and contracts it with the tangents. That is
-linear in the tangents, so JAX transposes it for reverse mode. The Jacobian is itself a program
-under this same rule, which gives the higher derivatives.
+The rule hands JAX a `Push`: the program's derivative along tangents, or its Jacobian, whichever
+the transforms around it turn out to need. The Jacobian is a program too, whose own rule asks for
+second derivatives of the function. Beyond those, each derivative differences the one before.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,14 +17,16 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxsimplex._kernels.arrays import Array, is_tracer, own_arithmetic, partition
 from jaxsimplex._kernels.gradients import contract
-from jaxsimplex._plan.problem import Answer, ArraySpec, CallArrays, JacobianRequest, VectorLayout
+from jaxsimplex._plan.problem import ArraySpec, CallArrays, VectorLayout
 from jaxsimplex._plan.program import Program, mark_derivative
+from jaxsimplex._plan.requests import HessianRequest, JacobianRequest
 from jaxsimplex._transforms.binding import DerivativeRules
+from jaxsimplex._transforms.primitives import Arrays, Either, Push
 
-Linearize = Callable[
-    [CallArrays, CallArrays, VectorLayout], tuple[list[Array], VectorLayout, list[Array]]
-]
-"""Maps a row, its tangents and the outputs to the results, the inputs and the Jacobian blocks."""
+Derivative = JacobianRequest | HessianRequest
+
+Rule = Callable[[CallArrays, CallArrays], tuple[Arrays, dict[int, Array]]]
+"""Maps a row and its tangents to the results, and to those of their tangents that are not 0."""
 
 
 def moving_leaves(
@@ -34,104 +37,170 @@ def moving_leaves(
     for i in moving:
         if i in refusals:
             raise ValueError(refusals[i])
-        if not specs[i].is_float:
-            raise TypeError(
-                f"{specs[i].name} has dtype {specs[i].dtype}, which cannot be differentiated. "
-                "Pass it as an argument of fun."
-            )
     return moving
 
 
-@own_arithmetic()
-def _push_forward(
-    results: list[Array],
-    outputs: VectorLayout,
-    inputs: VectorLayout,
-    blocks: list[Array],
-    tangents: CallArrays,
-) -> list[Array]:
-    pushed = [
-        jnp.zeros_like(r) if jnp.issubdtype(r.dtype, jnp.inexact) else np.zeros(r.shape, jax.float0)
-        for r in results
-    ]
-    supply = iter(blocks)
-    for out in outputs.indices:
-        row_of_blocks = [(next(supply), tangents.leaves[i]) for i in inputs.indices]
-        terms = [contract(block, t, jnp.ndim(t)) for block, t in row_of_blocks if t is not None]
-        if terms:
-            pushed[out] = sum(terms[1:], terms[0]).astype(results[out].dtype)
-    return pushed
-
-
-def with_rule(
-    run: Callable[[CallArrays], list[Array]],
-    linearize: Linearize,
-    results: Sequence[ArraySpec],
-    row: CallArrays,
-) -> list[Array]:
-    """Return `run(row)`, with the derivative that `linearize` gives."""
+def with_rule(run: Callable[[CallArrays], Arrays], rule: Rule, row: CallArrays) -> Arrays:
+    """Return `run(row)`, with the derivative that `rule` gives."""
     tracers, merge = partition(row)
     if not tracers:
         return run(row)
     traced, structure = jax.tree.flatten(jax.tree.map(is_tracer, row))
 
-    def rule(primals: Any, tangents: Any) -> tuple[list[Array], list[Array]]:
+    def zero(result: Array) -> Array:
+        is_inexact = jnp.issubdtype(result.dtype, jnp.inexact)
+        return jnp.zeros_like(result) if is_inexact else np.zeros(result.shape, jax.float0)
+
+    def jvp(primals: Any, tangents: Any) -> tuple[Arrays, Arrays]:
         supply = (
             None if isinstance(t, SymbolicZero) or t.dtype == jax.float0 else t
             for t in (t if hasattr(t, "dtype") else jnp.asarray(t) for t in tangents)
         )
         moved = jax.tree.unflatten(structure, [next(supply) if flag else None for flag in traced])
-        outputs = VectorLayout.of_floats(results)
-        values, inputs, blocks = linearize(merge(primals), moved, outputs)
-        return values, _push_forward(values, outputs, inputs, blocks, moved)
+        results, images = rule(merge(primals), moved)
+        return results, [images[k] if k in images else zero(r) for k, r in enumerate(results)]
 
     call = jax.custom_jvp(lambda *tracers: run(merge(tracers)))
-    call.defjvp(rule, symbolic_zeros=True)
+    call.defjvp(jvp, symbolic_zeros=True)
     return call(*tracers)
 
 
-def marked_jacobian(request: JacobianRequest, flat: list[Array]) -> list[Array]:
-    order = request.method.order
-    blocks = Answer.from_flat(request, flat).jacobian
-    return [
-        mark_derivative(block, (order / (order + 1)) ** (request.depth + 1)) for block in blocks
-    ]
+@own_arithmetic()
+def apply_blocks(outputs: Sequence[ArraySpec], blocks: Arrays, tangents: Arrays) -> Arrays:
+    """Contract a block for each output and input with the inputs' tangents. None is 0."""
+    supply, images = iter(blocks), []
+    for out in outputs:
+        pairs = [(next(supply), tangent) for tangent in tangents]
+        terms = [contract(block, t, jnp.ndim(t)) for block, t in pairs if t is not None]
+        images.append(sum(terms[1:], terms[0]).astype(out.dtype))
+    return images
 
 
-def run_differentiably(
-    program: Program,
-    rules: DerivativeRules,
-    row: CallArrays,
-    depth: int = 0,
-    outermost: bool = True,
-) -> list[Array]:
-    """Run a program that has been through `depth` derivatives, so that JAX can take another."""
+def _vector(layout: VectorLayout, parts: Sequence[Array], indices: Sequence[int]) -> Array:
+    """Join the `parts` of some leaves, with zeros for the others, by linear operations alone."""
+    flat = {i: part.ravel().astype(layout.dtype) for i, part in zip(indices, parts, strict=True)}
+    pairs = zip(layout.indices, layout.specs, strict=True)
+    return jnp.concatenate([flat.get(i, np.zeros(spec.size, layout.dtype)) for i, spec in pairs])
 
-    def linearize(
-        row: CallArrays, tangents: CallArrays, outputs: VectorLayout
-    ) -> tuple[list[Array], VectorLayout, list[Array]]:
-        # The tangents of the options are left out: a derivative does not depend on its radius.
-        inputs = VectorLayout.of(
-            program.leaves, moving_leaves(program.leaves, tangents, rules.refusals)
-        )
-        known = rules
-        if inputs.indices:
-            checked = rules.checked.union(inputs.indices)
-            known = dataclasses.replace(rules, checked=checked, assumed=frozenset())
-        # Value and Jacobian are apart, so that under jax.checkpoint each runs once.
-        values = run_differentiably(program, known, row, depth, outermost=False)
-        if not inputs.indices or not outputs.indices:
-            return values, VectorLayout((), ()), []
-        request = JacobianRequest(
-            rules.method, program.results, inputs, outputs, row.noisy, depth=depth
-        )
-        flat = run_differentiably(program.derived(request), known, row, depth + 1, outermost=False)
-        return values, inputs, marked_jacobian(request, flat)
 
-    def run(row: CallArrays) -> list[Array]:
-        results = program.run(row, rules.checked | rules.assumed)
-        if outermost:
+@own_arithmetic()
+def _apply_sparse(request: JacobianRequest, blocks: Arrays, tangents: Arrays) -> Arrays:
+    pattern, outputs = request.sparsity, request.outputs
+    assert pattern
+    vector = _vector(request.inputs, tangents, request.inputs.indices)
+    image = jax.ops.segment_sum(blocks[0] * vector[pattern.columns], pattern.rows, outputs.size)
+    return [a.astype(s.dtype) for a, s in zip(outputs.split(image), outputs.specs, strict=True)]
+
+
+def marked(request: Derivative, blocks: Arrays) -> Arrays:
+    return [mark_derivative(block, request.kept_share) for block in blocks]
+
+
+@dataclasses.dataclass(frozen=True)
+class Differentiable:
+    """A program that has been through `depth` derivatives, run so that JAX can take another."""
+
+    program: Program
+    rules: DerivativeRules
+    depth: int = 0
+
+    def _run(self, program: Program, keep: bool, row: CallArrays) -> Arrays:
+        results = program.run(row, self.rules.checked | self.rules.assumed)
+        if keep:
             program.keep(results)
         return results
 
-    return with_rule(run, linearize, program.results, row)
+    def values(self, row: CallArrays, outermost: bool = False) -> Arrays:
+        return with_rule(functools.partial(self._run, self.program, outermost), self._first, row)
+
+    def answer(self, request: Derivative, row: CallArrays, outermost: bool = False) -> Arrays:
+        """Return the flat answer to a request for a whole derivative."""
+        derived = self.program.derived(request)
+        if isinstance(request, HessianRequest) or request.depth or request.sparsity:
+            depth = self.depth + 1 + isinstance(request, HessianRequest)
+            return Differentiable(derived, self.rules, depth).values(row, outermost)
+        run = functools.partial(self._run, derived, outermost)
+        return with_rule(run, functools.partial(self._second, request), row)
+
+    def _moved(self, tangents: CallArrays) -> tuple["Differentiable", VectorLayout]:
+        """Return the leaves that move, and this program with its bounds holding for them."""
+        # The tangents of the options are left out: a derivative does not depend on its radius.
+        rules, leaves = self.rules, self.program.leaves
+        inputs = VectorLayout.of(leaves, moving_leaves(leaves, tangents, rules.refusals))
+        if inputs.indices:
+            checked = rules.checked.union(inputs.indices)
+            rules = dataclasses.replace(rules, checked=checked, assumed=frozenset())
+        return dataclasses.replace(self, rules=rules), inputs
+
+    def _push(
+        self,
+        request: Derivative,
+        images: Sequence[ArraySpec],
+        most: int,
+        row: CallArrays,
+        tangents: CallArrays,
+        moving: VectorLayout,
+    ) -> tuple[Arrays, Arrays]:
+        """Return the values if `request` asks for them, and the `images` of the tangents."""
+        primals, merge = partition(row)
+        count = len(request.results) * request.value
+
+        def dense(primals: Arrays) -> Arrays:
+            answer = self.answer(request, merge(primals))
+            return answer[:count] + marked(request, answer[count:])
+
+        def along(primals: Arrays, parts: Arrays) -> Arrays:
+            vectors = jax.vmap(lambda parts: _vector(request.inputs, parts, moving.indices))(parts)
+            directed = dataclasses.replace(request, tangents=len(vectors))
+            derived = self.program.derived(directed)
+            answer = self._run(derived, False, merge(primals)._replace(offsets=vectors))
+            return answer[:count] + [
+                jnp.moveaxis(a, -1, 0) for a in marked(request, answer[count:])
+            ]
+
+        apply = functools.partial(apply_blocks, images)
+        if isinstance(request, JacobianRequest) and request.sparsity:
+            apply, most = functools.partial(_apply_sparse, request), 0
+        either = Either(dense, lambda primals: self.values(merge(primals))[:count], count)
+        push = Push(len(primals), either, jax.vmap(apply, (None, 0)), along, most)
+        found = push.bind([*primals, *(tangents.leaves[i][None] for i in moving.indices)])
+        return found[:count], [image[0] for image in found[count:]]
+
+    def _first(self, row: CallArrays, tangents: CallArrays) -> tuple[Arrays, dict[int, Array]]:
+        (known, inputs), results = self._moved(tangents), self.program.results
+        outputs = VectorLayout.of_floats(results)
+        if not inputs.indices or not outputs.indices:
+            return known.values(row), {}
+        sparsity = None if self.depth else self.rules.pattern(inputs, outputs)
+        request = JacobianRequest(
+            self.rules.method, results, inputs, outputs, True, depth=self.depth, sparsity=sparsity
+        )
+        values, images = known._push(request, outputs.specs, inputs.size - 1, row, tangents, inputs)
+        return values, dict(zip(outputs.indices, images, strict=True))
+
+    def _second(
+        self, request: Derivative, row: CallArrays, tangents: CallArrays
+    ) -> tuple[Arrays, dict[int, Array]]:
+        """The rule of a Jacobian. The diagnosis of an estimate counts as constant."""
+        known, moving = self._moved(tangents)
+        answer, first, outputs = known.answer(request, row), request.inputs, request.outputs
+        if not moving.indices:
+            return answer, {}
+        images: dict[int, Array] = {}
+        inputs = VectorLayout.of(
+            self.program.leaves, [*dict.fromkeys(first.indices + moving.indices)]
+        )
+        if request.value and inputs == first and outputs == VectorLayout.of_floats(request.results):
+            parts = [tangents.leaves[i] if i in moving.indices else None for i in first.indices]
+            found = apply_blocks(outputs.specs, request.blocks_in(answer), parts)
+            images = dict(zip(outputs.indices, found, strict=True))
+        elif request.value:
+            images = known._first(row, tangents)[1]
+
+        second = HessianRequest(
+            request.method, request.results, inputs, outputs, first=first, second=moving, spare=True
+        )
+        # Each tangent costs an axis, and a pair with each coordinate of the Jacobian.
+        most = (second.points - 2 * inputs.size - 1) // (2 * first.size + 2)
+        _, found = known._push(second, request.block_specs(), most, row, tangents, moving)
+        return answer, images | dict(enumerate(found, len(request.values_in(answer))))

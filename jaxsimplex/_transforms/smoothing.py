@@ -13,11 +13,12 @@ from jaxsimplex._kernels.arrays import Array, PyTree, own_arithmetic
 from jaxsimplex._kernels.gradients import gradient_from_arms
 from jaxsimplex._kernels.random import random_simplex
 from jaxsimplex._plan.options import check_numbers, is_positive
-from jaxsimplex._plan.problem import CallArrays, SmoothingRequest, VectorLayout
+from jaxsimplex._plan.problem import CallArrays, VectorLayout
+from jaxsimplex._plan.requests import SmoothingRequest
 from jaxsimplex._transforms.arguments import OptionLayer, check_argnums
 from jaxsimplex._transforms.binding import FlatCall, bind
 from jaxsimplex._transforms.box import BoxSettings
-from jaxsimplex._transforms.jvp import moving_leaves, with_rule
+from jaxsimplex._transforms.jvp import apply_blocks, moving_leaves, with_rule
 from jaxsimplex._transforms.wrappers import Smoothed, prepare
 
 # A random rotation costs O(n³) work and O(n²) memory.
@@ -53,7 +54,7 @@ def _check_inputs(call: FlatCall, inputs: VectorLayout, samples: int) -> None:
             raise ValueError(f"sigma is None for {call.program.leaves[i].name}. Give it a width.")
 
 
-def _refuse_derivative(row: CallArrays, tangents: CallArrays, outputs: VectorLayout) -> Any:
+def _refuse_derivative(row: CallArrays, tangents: CallArrays) -> Any:
     raise NotImplementedError(
         "smooth estimates first derivatives only, and a second one is asked for. "
         "Apply jax.lax.stop_gradient to the first."
@@ -63,14 +64,15 @@ def _refuse_derivative(row: CallArrays, tangents: CallArrays, outputs: VectorLay
 def _smoothed(call: FlatCall, key: jax.Array, samples: int) -> list[Array]:
     program, rules, checked = call.program, call.rules, frozenset[int]()
     inputs = VectorLayout.of(program.leaves, call.chosen)
+    outputs = VectorLayout.of_floats(program.results)
     _check_inputs(call, inputs, samples)
 
     @own_arithmetic()
-    def jacobian(row: CallArrays, outputs: VectorLayout) -> list[Array]:
+    def jacobian(row: CallArrays) -> list[Array]:
         draw = functools.partial(random_simplex, n=inputs.size, dtype=inputs.dtype)
         arms, radii = jax.vmap(draw)(jax.random.split(row.offsets, samples))  # type: ignore[arg-type]
         offsets = (radii[:, None, None] * arms).reshape(-1, inputs.size)
-        scattered = program.scattered(SmoothingRequest(inputs, outputs, samples))
+        scattered = program.derived(SmoothingRequest(inputs, outputs, samples))
         [differences] = scattered.run(row._replace(offsets=offsets), checked)
         mean = jax.vmap(gradient_from_arms)(arms, differences, radii).mean(0)
         mean = mean / inputs.join(row.radius, inputs.dtype)
@@ -83,20 +85,19 @@ def _smoothed(call: FlatCall, key: jax.Array, samples: int) -> list[Array]:
                 program.keep(results)
             return results
 
-        return with_rule(run, linearize, program.results, row)
+        return with_rule(run, rule, row)
 
-    def linearize(
-        row: CallArrays, tangents: CallArrays, outputs: VectorLayout
-    ) -> tuple[list[Array], VectorLayout, list[Array]]:
+    def rule(row: CallArrays, tangents: CallArrays) -> tuple[list[Array], dict[int, Array]]:
         if any(tangent is not None for tangent in tangents.radius):
             raise ValueError(
                 "A derivative by sigma is asked for, but smooth gives only those by argnums. "
                 "Apply jax.lax.stop_gradient to sigma."
             )
         if not moving_leaves(program.leaves, tangents, rules.refusals) or not outputs.indices:
-            return value(row), VectorLayout((), ()), []
-        run = functools.partial(jacobian, outputs=outputs)
-        return value(row), inputs, with_rule(run, _refuse_derivative, (), row)
+            return value(row), {}
+        blocks = with_rule(jacobian, _refuse_derivative, row)
+        images = apply_blocks(outputs.specs, blocks, [tangents.leaves[i] for i in inputs.indices])
+        return value(row), dict(zip(outputs.indices, images, strict=True))
 
     # The key rides in the place of the offsets that will be drawn from it.
     return value(call.row._replace(offsets=key, noise=()), outermost=True)

@@ -7,6 +7,7 @@ from typing import Any
 
 import jax
 
+from jaxsimplex._adapt.verdict import Alarm
 from jaxsimplex._device.hazards import has_products
 from jaxsimplex._device.program import DeviceProgram
 from jaxsimplex._kernels.arrays import PyTree, is_traced
@@ -39,7 +40,11 @@ def _rounds_products() -> bool:
 
 
 def load_traceable(
-    fun: Callable[..., Any], arguments: Arguments, variable: Sequence[int], for_mesh: bool
+    fun: Callable[..., Any],
+    arguments: Arguments,
+    variable: Sequence[int],
+    for_mesh: bool,
+    alarm: Alarm,
 ) -> FlatFunction:
     """Trace `fun` once, with the `variable` leaves abstract and the others as they are."""
     outputs: list[OutputTree] = []
@@ -92,7 +97,7 @@ def load_traceable(
     types: list[Any] = [constant.aval for constant in traced.jaxpr.constvars]
     hidden = [ArraySpec(t.shape, t.dtype, "a closed-over value") for t in types]
     program = DeviceProgram.of(traced, plain, (*hidden, *specs), tuple(results))
-    if not is_traced(constants):
-        program = dataclasses.replace(program, eager=flat_fun)
+    eager = None if is_traced(constants) else flat_fun
+    program = dataclasses.replace(program, eager=eager, alarm=alarm)
     slots = {leaf: len(constants) + k for k, leaf in enumerate(variable)}
     return FlatFunction(program, (*constants, *values), slots, outputs[0])

@@ -12,7 +12,7 @@ from jaxsimplex._plan.options import Options, check_options
 from jaxsimplex._transforms.arguments import OptionLayer, check_argnums, check_callable
 from jaxsimplex._transforms.binding import bind
 from jaxsimplex._transforms.box import BoxSettings
-from jaxsimplex._transforms.jvp import run_differentiably
+from jaxsimplex._transforms.jvp import Differentiable
 from jaxsimplex._transforms.result_shape import check_result_shape
 
 
@@ -20,7 +20,9 @@ def _call(
     fun: Callable[..., Any] | BoxSettings, layer: OptionLayer, /, *args: Any, **kwargs: Any
 ) -> Any:
     call = bind(fun, layer, args, kwargs, wraps=True)
-    return call.output.rebuild(run_differentiably(call.program, call.rules, call.row))
+    return call.output.rebuild(
+        Differentiable(call.program, call.rules).values(call.row, outermost=True)
+    )
 
 
 class BlackBox:

@@ -21,6 +21,7 @@ SIGNATURES = {
     "error_bound": "(n, radius, lipschitz, *, at='centroid')",
     "estimate": DERIVATIVE,
     "grad": DERIVATIVE,
+    "hessian": DERIVATIVE,
     "integer_simplex": "(n, *, orientation=-1)",
     "integer_simplex_exists": "(n)",
     "jacobian": DERIVATIVE,
@@ -35,8 +36,9 @@ SIGNATURES = {
 }
 FIELDS = {
     "Calibration": "noise radius stencil evaluations ok message options",
-    "Estimate": "value aux gradient error evaluations ok",
-    "Options": "order ratio radius scale orientation stencil bounds noise chunk_size mesh",
+    "Estimate": "value aux gradient error evaluations ok radius noise",
+    "Options": "order ratio radius scale orientation stencil bounds noise chunk_size mesh "
+    "adapt rtol sparsity",
 }
 
 

@@ -1,0 +1,236 @@
+"""The check of a Jacobian from the values that gave it, at no cost.
+
+The arms of a regular simplex sum to 0, so the gradient drops out of the sum of the slopes along
+them. What is left is one sample of the noise and truncation in a slope. The rest is read from how
+the values bend, and from their digits. Sizes here are changes of value over one radius.
+"""
+
+import math
+from typing import NamedTuple
+
+from jaxsimplex._adapt.digits import common_step, read_digits
+from jaxsimplex._adapt.mending import Suspicion
+from jaxsimplex._adapt.probing import Probing, largest, possible
+from jaxsimplex._kernels.arrays import Array
+from jaxsimplex._kernels.simplex import gamma
+from jaxsimplex._plan.solve import Solution, Values, plane_misses
+from jaxsimplex._plan.stencil import SPARE, Stencil
+
+# The relative error that passes at order 2: of a whole gradient, and of each entry.
+_IN_NORM, _IN_ENTRY = 3e-7, 1e-3
+
+# So many times the error of a clean, well-scaled function pass whatever the size of the gradient.
+_ORDINARY = 100
+
+# In errors: below the first an entry passes for 0, and above the second it is clear.
+_UNSEEN, _CLEAR = 8, 300
+
+
+class Check(NamedTuple):
+    """What the values say.
+
+    Attributes:
+        error: `(..., m, 1)`: what was measured of the error in a change.
+        bend: `(..., m, 1)`: the largest term of the second order.
+        flat: `(..., m, 1)`: the outputs that did not change.
+    """
+
+    suspicion: Suspicion
+    error: Array
+    bend: Array
+    flat: Array
+
+    def narrowed(self, marks: Array) -> "Check":
+        needed = self.suspicion.needed & marks
+        return self._replace(suspicion=self.suspicion._replace(needed=needed))
+
+
+class Spare(NamedTuple):
+    """The points `(..., k, n)` that the solve does not depend on alone, and their values."""
+
+    points: Array
+    values: Array
+    replaced: Array
+
+
+def _terms(stencil: Stencil, changes: Array, degree: int) -> Array:
+    """Return each arm's term of that degree, by divided differences of as many simplices."""
+    multiples = [stencil.ladder.multiples[..., k, None, :] for k in range(degree)]
+    table = [changes[..., k, :, :] / multiples[k] for k in range(degree)]
+    for gap in range(1, degree):
+        table = [
+            (table[k + 1] - table[k]) / (multiples[k + gap] - multiples[k])
+            for k in range(degree - gap)
+        ]
+    return table[0] * math.prod(multiples[1:-1]) if degree > 2 else table[0] * (degree - 1)
+
+
+def _spare_sample(
+    probing: Probing, stencil: Stencil, order: int, gradients: Array, spare: Spare, even: Array
+) -> Array:
+    xp, n = probing.xp, stencil.x.shape[-1]
+    misses = plane_misses(stencil, gradients, spare.points, spare.values, probing.centre)
+    misses = misses[..., :order, :, :]
+    factors = (stencil.ladder.weights / stencil.ladder.multiples)[..., :order, None, :]
+    replaced = spare.replaced[..., :1, :]
+    sample = abs((misses * factors).sum(-3)) * xp.where(replaced, 1, (n + 1) ** 0.5)
+    if n == 1 and order == 2:
+        # Mirrored arms leave a second radius, at which the even part must be a parabola's too.
+        mirrored = (stencil.ladder.multiples[..., 1, None, :] == -1) & replaced
+        at_zero = abs(probing.centre[..., None]) <= 1e-6 * abs(even)
+        mismatch = abs(misses.mean(-3) - SPARE**2 * even)
+        sample = xp.where(mirrored & ~at_zero, xp.maximum(sample, mismatch), sample)
+    return sample
+
+
+class _Sizes(NamedTuple):
+    """What the rules read. The first three are `(..., m, n)`, and the others `(..., m, 1)`.
+
+    Attributes:
+        change: The term of the first order, and `top` the largest.
+        even: That of the second, and `bend` the largest.
+        error: The larger of `rounding` and what the values show.
+        floor: The rounding of the dtype alone.
+        rounding: That, or the quantum, or the user's noise.
+    """
+
+    change: Array
+    even: Array
+    error: Array
+    top: Array
+    bend: Array
+    floor: Array
+    rounding: Array
+
+
+def _spans_a_feature(probing: Probing, radius: Array, sizes: _Sizes) -> Array:
+    """Mark outputs whose values bend as if the stencil straddled a peak or a kink.
+
+    That leaves no trace in the odd parts, and looks like a stationary point.
+    """
+    xp, value, top, bend = probing.xp, abs(probing.centre[..., None]), sizes.top, sizes.bend
+    # Near a minimum of 0, the value is what slope and bend make it.
+    peak = (bend > 1e-7 * value) & (value > 100 * top * (top / bend) + 1e-6 * bend)
+    kink = bend > 0.03 * top
+    if not possible(peak | kink):
+        return peak
+    # A size far above 1 is often an origin, as with a date, and says nothing of the scale.
+    far = largest(abs(probing.site.x), -1)[..., None] > 1e3
+    widest, precision = largest(radius, -1), probing.site.precision[..., None]
+    peak &= bend > (xp.where(far, 0, 1e-3) + 100 * precision ** (2 / 3)) * value
+    return peak | (kink & (bend > xp.minimum(3e4 * widest, 0.1) * widest) & (widest < 1e-4))
+
+
+def _hides_a_quantum(probing: Probing, changes: Array, spare: Spare, sizes: _Sizes) -> Array:
+    """Mark outputs that were rounded and then scaled, or added to, so that no digit shows it.
+
+    Their spare value is often exactly 0, but their even parts are 0, half a quantum or a whole one.
+    """
+    xp, centre, n = probing.xp, probing.centre[..., None], changes.shape[-1]
+    top, bend, floor = sizes.top, sizes.bend, sizes.floor
+    halves, straight = sizes.even[..., :8] * (2 / bend), bend <= 8 * floor
+    lattice = (abs(halves - xp.round(halves)) < 0.04).all(-1, keepdims=True)
+    if not possible(straight | lattice):
+        return lattice
+    sharp = (bend > 100 * probing.site.precision[..., None] ** (2 / 3) * abs(centre)) & (n > 1)
+    found = lattice & sharp & (abs(centre) > 10 * top * (top / bend) + 1e-6 * bend)
+    # The arms themselves are commensurate where n + 1 is a square.
+    if math.isqrt(n + 1) ** 2 == n + 1:
+        return found
+    other = changes[..., 0, :, 1:2] if n > 1 else spare.values[..., 0, :, None] - centre
+    pair = abs(changes[..., 0, :, :1]), abs(other)
+    step = common_step(*pair, 1e4 * floor)
+    divides = (2.5 * step < xp.minimum(*pair)) & (1e3 * step > xp.maximum(*pair))
+    return found | ((straight | lattice) & divides & (step > 1e7 * floor))
+
+
+def _drowned(probing: Probing, radius: Array, sizes: _Sizes, error: Array, regular: bool) -> Array:
+    """Mark the entries of a small column that drowns in the rounding of a large one."""
+    change, even = sizes.change, sizes.even
+    if not possible(small := change < _CLEAR * error):
+        return small
+    clarity = largest(change / error, -2)
+    faint = (clarity < _CLEAR) & (change > _UNSEEN * error) & (sizes.top > 100 * sizes.bend)
+    # A coordinate at its own minimum is faint too. It bends more than the others' shift explains.
+    leak = 4 * gamma(even.shape[-1], -1) ** 2 * even.sum(-1, keepdims=True) if regular else 0
+    at_minimum = (even > leak) & (even > 12 * error)
+    # What does not even show is taken for 0 only where a slope of ordinary size would have.
+    hidden = (change <= _UNSEEN * error) & (sizes.floor > 1e-3 * radius)
+    return (faint & ~at_minimum) | (hidden & (probing.precision < 1e-10))
+
+
+def check_values(
+    probing: Probing,
+    stencil: Stencil,
+    order: int,
+    values: Values,
+    spare: Spare | None,
+    solution: Solution,
+    given_noise: Array,
+) -> Check:
+    """Check the first `order` simplices. An output with a failed vertex fails."""
+    xp, centre = probing.xp, probing.centre[..., None]
+    radius = abs(stencil.radius)[..., None, :]
+    moved = xp.swapaxes(values.moved[..., :order, :, :], -1, -2)
+    if stencil.free is not None:
+        moved = xp.where(stencil.free[..., None, None, :], moved, centre[..., None, :, :])
+    changes = moved - centre[..., None, :, :]
+    signed_even, slope = _terms(stencil, changes, min(order, 2)), abs(solution.jacobian)
+    change, even = slope * radius, abs(signed_even)
+    top, bend = change.max(-1, keepdims=True), even.max(-1, keepdims=True)
+
+    if spare is None:
+        samples = [moved.max((-3, -1)), moved.min((-3, -1)), moved[..., -1, :, 0]]
+    else:  # Any vertex of a regular simplex moves every coordinate.
+        samples = [moved[..., 0, :, 0], moved[..., -1, :, -1], spare.values[..., 0, :]]
+    # Round points give round values. Only the regular simplex is sure to have none.
+    round_radius = abs(stencil.radius) if spare is None else None
+    digits = read_digits(probing, samples, round_radius, (top + bend == 0)[..., 0])
+    flat, step = digits.flat[..., None], digits.step[..., None]
+    # A stable function is exact for an x that is off by one rounding, and rounds its result.
+    size = abs(centre) + largest(slope * abs(stencil.x)[..., None, :], -1)
+    floor = probing.precision / 4 * size
+    rounding = xp.maximum(floor, xp.maximum(digits.noise, given_noise)[..., None])
+
+    precision = probing.site.precision[..., None]
+    slope_share = xp.minimum(_ORDINARY * precision ** (order / (order + 1)), 5e-3)
+    bend_share = xp.minimum(_ORDINARY * precision ** ((order - 1) / (order + 1)), 0.05)
+    if spare is None:
+        # Terms that fall at one rate give the next. Noise would not be as symmetric as a minimum.
+        last = even if order <= 2 else abs(_terms(stencil, changes, order))
+        guess = last * xp.minimum(1, last / change) ** (1 / max(order - 1, 1))
+        sample = xp.where(change <= _ORDINARY * rounding + bend_share * even, 0, guess)
+        loudest, measured = sample.max(-1, keepdims=True), rounding
+    else:
+        loudest = sample = _spare_sample(
+            probing, stencil, order, solution.gradients, spare, signed_even
+        )
+        measured = xp.maximum(rounding, sample)
+    error, explained = xp.maximum(rounding, sample), loudest <= 10 * rounding
+    sizes = _Sizes(change, even, error, top, bend, floor, rounding)
+
+    ordinary = xp.maximum(rounding, loudest) <= slope_share * top + bend_share * bend
+    # Where the bend shows through the rounding, a minimum is found as well as values can find it.
+    ordinary |= explained & (12 * rounding <= bend) & (step < 1e-10 * size)
+    misleads = _spans_a_feature(probing, radius, sizes)
+    if spare is not None and order > 1:
+        misleads |= explained & (step == 0) & _hides_a_quantum(probing, changes, spare, sizes)
+    needed = _drowned(probing, radius, sizes, error if order > 1 else rounding, spare is not None)
+    if possible(~ordinary | misleads | flat):
+        tolerance = _IN_NORM ** (min(order, 2) / 2)
+        accurate = largest(error / radius, -1, radius > 0) <= tolerance * slope.max(
+            -1, keepdims=True
+        )
+        accurate &= ((error <= _IN_ENTRY * change) | (radius == 0) | (sample == 0)).all(
+            -1, keepdims=True
+        )
+        passed = digits.constant[..., None] | (~flat & (ordinary | accurate))
+        needed |= misleads | (~passed & ~(error <= tolerance / 3 * change))
+
+    # The noise needs no measuring where rounding accounts for all that the spare value shows.
+    unknown = xp.where(flat, ~digits.all_rounded[..., None], ~explained | misleads)[..., 0]
+    unknown = (unknown | (spare is None and order == 1)) & ~(given_noise > 0)
+    noise = xp.where(unknown | (digits.step > 0), 0, measured[..., 0])
+    noise = xp.where(given_noise > 0, given_noise, noise)
+    needed &= xp.isfinite(centre) if stencil.free is None else xp.isfinite(centre) & (radius > 0)
+    return Check(Suspicion(needed, noise, unknown, digits.step, digits.flat), measured, bend, flat)

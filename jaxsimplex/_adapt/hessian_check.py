@@ -1,0 +1,115 @@
+"""The check of a second derivative, from its axes and a few pairs, and the verdict after a search.
+
+Sizes here are changes of value over one radius.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsimplex._adapt.digits import read_digits
+from jaxsimplex._adapt.mending import Suspicion
+from jaxsimplex._adapt.probing import Probing, largest
+from jaxsimplex._adapt.verdict import LIMIT
+from jaxsimplex._kernels.arrays import Array, namespace
+from jaxsimplex._plan.crosses import Cross
+from jaxsimplex._plan.stencil import SPARE
+
+
+class CrossCheck(NamedTuple):
+    """What is suspect, and for `(..., m, n)` whether the radius as it is would spoil the entry."""
+
+    suspicion: Suspicion
+    spoils: Array
+
+
+def odd_parts(changes: Array) -> Array:
+    return (changes[..., 0, :] - changes[..., 1, :]) / 2
+
+
+def noise_sample(
+    probing: Probing, cross: Cross, moves: np.ndarray, changes: Array, spare: bool
+) -> Array:
+    """Return `(..., m, 1)`: how far odd parts fail to add up, as slopes would.
+
+    One coordinate has no pair. If `spare`, it gets two more points instead.
+    """
+    xp, n, odd = namespace(changes), cross.free.shape[-1], odd_parts(changes)
+    j, k = moves[:, n:]
+    if len(j):
+        return largest(abs(odd[..., n:] - odd[..., j] - odd[..., k]), -1)
+    if not spare:
+        return xp.zeros_like(odd[..., :1])
+    offsets = SPARE * (cross.corners.moved - cross.corners.base)
+    _, values, _ = probing.along_axes(offsets, ~cross.shifted & cross.free)
+    miss = odd_parts(xp.swapaxes(values, -3, -2)) - SPARE * odd
+    return largest(2 * abs(miss), -1, ~cross.shifted[..., None])
+
+
+def check_cross(
+    probing: Probing, cross: Cross, values: Array, changes: Array, sample: Array, noise: Array
+) -> CrossCheck:
+    """Check `values` and their `changes`, each `(..., m, 2, P)`, given the user's `noise`."""
+    xp, site = namespace(changes), probing.site
+    free, value = cross.free[..., None, :], abs(probing.centre[..., None])
+    axes = xp.where(free[..., None, :], changes[..., : free.shape[-1]], 0)
+    even, odd = abs(axes.sum(-2)) / 2, abs(odd_parts(axes))
+    radius, size = cross.steps[..., :1, :], abs(site.x[..., None, :])
+    share = site.precision[..., None] ** 0.25
+
+    values = xp.where(xp.isfinite(values), values, probing.centre[..., None, None])
+    samples = [values.max((-2, -1)), values.min((-2, -1)), values[..., 0, -1]]
+    digits = read_digits(probing, samples, site.radius)
+    floor = probing.precision / 4 * (value + largest(odd / radius * size, -1))
+    rounding = xp.maximum(floor, xp.maximum(digits.noise, noise)[..., None])
+
+    # The size of second differences, if the function is well scaled.
+    usual = xp.maximum(largest(abs(changes.sum(-2)) / 2, -1), share * largest(odd, -1))
+    tolerance = xp.clip(30 * share**2, 1e-6, 3e-3)
+    coarse = ~(rounding <= tolerance * usual) | digits.flat[..., None]
+    noisy = (sample > 10 * rounding) & (sample > xp.minimum(30 * share, 0.3) * usual)
+    # Terms that fall at one rate give the next, unless x is a minimum of 0. Near a zero of an
+    # ordinary function they mislead, so there they must be louder.
+    truncation = xp.minimum(even / value, (even / odd) ** 2) / 3
+    unusual = (even > 1e3 * radius**2) | (size > 1e2) | ((size < 1e-3) & (size > 0))
+    limit = xp.where(unusual, 1, 100) * xp.maximum(3e-6, 10 * share**2)
+    at_zero = (value <= 1e-3 * even) & (odd <= 1e-2 * even)
+    wide = (truncation > xp.minimum(limit, LIMIT)) & ~at_zero & (even > 100 * rounding)
+    # As for a Jacobian, a small column must not drown in the rounding of a large one.
+    clarity = largest(even / rounding, -2)
+    faint = (clarity > 30) & (clarity < 0.1 / tolerance) & (even > 30 * rounding)
+    hidden = (even <= 30 * rounding) & (floor > 1e-4 * radius**2) & (probing.precision < 1e-10)
+
+    alive, varies = xp.isfinite(value), ~digits.constant[..., None]
+    failed = alive & free & ((coarse & varies) | noisy | ~xp.isfinite(even) | wide | faint | hidden)
+    # Entries are judged against one another, so all radii are chosen anew together.
+    needed = failed.any((-2, -1), keepdims=True) & alive & free & (varies | hidden)
+    changing = (~digits.flat | (digits.step > 0))[..., None]
+    spoils = (changing & (xp.maximum(rounding, sample) > LIMIT * usual)) | (
+        wide & (truncation > LIMIT)
+    )
+    noise = noise + xp.zeros_like(digits.step)
+    suspicion = Suspicion(
+        needed, noise, ~(noise > 0), digits.step, digits.flat & ~digits.all_rounded
+    )
+    return CrossCheck(suspicion, failed & spoils)
+
+
+def doubtful_entries(
+    entries: Array, coarser: Array, cross: Cross, moves: np.ndarray, noise: Array, extent: Array
+) -> Array:
+    """Mark entries `(..., m, P)` that may be off by 1%, given those of the order below.
+
+    `extent` is the largest change of the first order.
+    """
+    xp, n, steps = namespace(entries), cross.free.shape[-1], cross.steps[..., :1, :]
+    area = steps[..., moves[0]] * steps[..., moves[1]]
+    size, gap = abs(entries) * area, abs(entries - coarser) * area
+    # An entry counts beside the two on the diagonal, as it does in the inverse.
+    root = xp.sqrt(size[..., :n])
+    scale = xp.maximum(size, root[..., moves[0]] * root[..., moves[1]])
+    error = gap * xp.fmin(1, 10 * gap / scale) + 20 * noise[..., None]
+    top = xp.maximum(largest(size, -1), extent)
+    negligible = (error <= 1e-3 * top) | (top + gap == 0)
+    minor = (size <= 2 * error) | (error / area <= 1e-3 * largest(abs(entries), -2))
+    return (error > LIMIT * scale) & ~(negligible & minor)

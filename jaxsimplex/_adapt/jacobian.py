@@ -1,0 +1,295 @@
+"""The one path from a row to a first derivative, for both runners.
+
+one vector → (directions) → stencil → values → solve → check (→ probes) → blocks
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsimplex._adapt.check import Check, Spare, check_values
+from jaxsimplex._adapt.mending import Outcome, mend
+from jaxsimplex._adapt.probing import Probing, largest, possible
+from jaxsimplex._adapt.recovery import recover
+from jaxsimplex._adapt.refine import refine
+from jaxsimplex._adapt.verdict import Alarm, Cause, swamped
+from jaxsimplex._kernels.arrays import Array, is_traced, namespace, own_arithmetic
+from jaxsimplex._plan import directions
+from jaxsimplex._plan.directions import Frame
+from jaxsimplex._plan.options import Method
+from jaxsimplex._plan.problem import PROBE, VERTEX, CallArrays
+from jaxsimplex._plan.radius import Neighbourhood, given_radii, locate
+from jaxsimplex._plan.requests import Diagnosis, JacobianRequest
+from jaxsimplex._plan.sampling import Points, Sampled, Sampler
+from jaxsimplex._plan.solve import Solution, Values, solve
+from jaxsimplex._plan.stencil import (
+    Stencil,
+    build_stencil,
+    check_moves,
+    spare_points,
+    stuck_entries,
+)
+
+# The first radius of Richardson's table, as a share of the function's length.
+_TABLE_START = 0.04
+
+
+class _Plan(NamedTuple):
+    """Where to evaluate. `site` is in the coordinates of `frame`, and `origin` in those of x."""
+
+    origin: Neighbourhood
+    site: Neighbourhood
+    frame: Frame | None
+    stencil: Stencil
+    points: Points
+    replaced: Array | None
+
+
+def _method(request: JacobianRequest) -> Method:
+    # With one direction and no check, a simplex would only evaluate each point twice.
+    if request.tangents == 1 and not request.adapts and request.order % 2 == 0:
+        return dataclasses.replace(request.method, stencil="coordinate")
+    return request.method
+
+
+def _plan(
+    request: JacobianRequest,
+    row: CallArrays,
+    sampler: Sampler,
+    results: list[Array],
+    precision: float,
+) -> _Plan:
+    method, float32, frame = _method(request), sampler.float32, None
+    site = origin = locate(request, row, sampler.dtype, precision, results)
+    stencil = build_stencil(method, site, request.error, float32)
+    if sampler.strict and not is_traced(stencil):
+        check_moves(request.inputs, site, stencil, float32)
+    if request.sparsity or request.tangents:
+        if request.sparsity:
+            steps = directions.colour_steps(origin, request.sparsity)
+            vectors = directions.colour_directions(steps, request.sparsity, request.adapts)
+        else:
+            vectors = directions.split_tangents(origin, row.offsets)
+        site, frame = directions.frame_of(origin, vectors, with_x=False)
+        stencil, float32 = build_stencil(method, site, request.error), None
+
+    corners, n, replaced = stencil.corners, site.x.shape[-1], None
+    wanted: Array = np.True_
+    role: Array = VERTEX
+    if request.adapts and corners.last is not None:
+        last, replaced = spare_points(method, site, stencil, float32)
+        corners = corners._replace(last=last)
+    if sampler.on_host:
+        wanted = ~stuck_entries(stencil).any(-1)[:, None, None]
+        if stencil.free is not None:
+            columns = [stencil.free, stencil.free.any(-1, keepdims=True)]
+            wanted = wanted & np.concatenate(columns[: 1 + (corners.last is not None)], -1)[:, None]
+        if replaced is not None and replaced.any():
+            role = np.where(replaced & (np.arange(n + 1) == n), PROBE, VERTEX)
+    return _Plan(origin, site, frame, stencil, Points(corners, wanted, role), replaced)
+
+
+def _restored(plan: _Plan, found: Sampled, centre: Array) -> tuple[Values, Spare | None]:
+    """Give the last vertices that were traded for spare points the values known already."""
+    if plan.replaced is None or found.last is None:
+        return Values(found.moved, found.last, centre), None
+    xp, count = namespace(found.last, centre, plan.replaced), found.last.shape[-2]
+    last = found.last
+    if xp is not np or plan.replaced.any():
+        at_x = (plan.stencil.corners.last == plan.site.x[..., None, :]).all(-1, keepdims=True)
+        mirrors = found.moved[..., np.minimum(np.arange(count) ^ 1, count - 1), 0, :]
+        last = xp.where(plan.replaced, xp.where(at_x, centre[..., None, :], mirrors), last)
+    return Values(found.moved, last, centre), Spare(
+        plan.points.corners.last, found.last, plan.replaced
+    )
+
+
+def _after_recovery(check: Check, lost: Array, unsettled: Array) -> Check:
+    """Where an output had a failed vertex, search the entries that recovery gave up."""
+    needed, noise, unknown, *_ = check.suspicion
+    suspicion = check.suspicion._replace(
+        needed=np.where(lost[..., None], unsettled, needed),
+        noise=np.nan_to_num(noise),
+        unknown=unknown | (lost & ~(noise > 0)),
+    )
+    return check._replace(suspicion=suspicion)
+
+
+def _adapted(
+    probing: Probing, check: Check, outcome: Outcome, given: Array, rtol: float | None
+) -> Outcome:
+    """Mend what failed the check where the radius is ours to change, and else judge it."""
+    xp, radius = namespace(check.error), outcome.radius[..., None, :]
+    if np.any(given):
+        top = largest(abs(outcome.jacobian) * radius, -1)
+        rounded = check.suspicion.step[..., None] > 0
+        spoilt = xp.where(check.flat, rounded, swamped(check.error, top, check.bend))
+        cause = xp.where(check.flat, int(Cause.FLAT), int(Cause.RADIUS))
+        causes = xp.where(check.suspicion.needed & given & spoilt, cause, outcome.causes)
+        outcome = outcome._replace(causes=causes)
+    if not np.all(given):
+        suspicion = check.narrowed(~given).suspicion
+        rows = suspicion.needed.any((-2, -1))
+        outcome = probing.only(rows, mend, (suspicion, outcome), outcome)
+    if rtol is None:
+        return outcome
+    start = xp.where(given, outcome.radius, _TABLE_START * outcome.length)
+    jacobian, error, count = refine(
+        probing, outcome.jacobian, outcome.error, outcome.noise, start, rtol
+    )
+    settled = (outcome.causes <= Cause.RADIUS) & (error <= 1e-3 * abs(jacobian))
+    causes = xp.where(settled, 0, outcome.causes)
+    return outcome._replace(
+        jacobian=jacobian, error=error, causes=causes, spent=outcome.spent + count
+    )
+
+
+def _first_outcome(
+    request: JacobianRequest,
+    probing: Probing,
+    plan: _Plan,
+    solution: Solution,
+    check: Check | None,
+    noise: Array,
+    given: Array,
+    spent: Array,
+) -> Outcome:
+    """Return all that is known before any further point is evaluated."""
+    xp, jacobian = namespace(solution.jacobian), solution.jacobian
+    radius = abs(plan.stencil.radius) + xp.zeros_like(jacobian[..., 0, :])
+    length = radius / plan.site.precision ** (1 / (request.order + 1))
+    noise = xp.where(noise > 0, noise, probing.precision / 4 * abs(probing.centre))
+    error, causes = solution.error if request.error else None, xp.zeros(jacobian.shape, np.int8)
+    if check is None:
+        return Outcome(jacobian, error, causes, radius, length, noise, spent)
+    radii = radius[..., None, :]
+    measured = xp.where(radii > 0, 2 * check.error / radii, 0)
+    if error is not None:
+        # The extra simplex sees a kink that is too gentle for the check.
+        kink = swamped(solution.truncation * radii, largest(abs(jacobian) * radii, -1), check.bend)
+        kink &= (solution.truncation > 3 * solution.rounding) & ~check.suspicion.needed
+        kink &= abs(probing.centre[..., None]) > 1e-6 * check.bend  # Unlike x⁴ at 0.
+        causes = xp.where(kink, np.where(given, Cause.RADIUS, Cause.ROUGH), causes)
+        measured = xp.where(measured > error, measured, error)
+    return Outcome(jacobian, measured, causes, radius, length, noise, spent)
+
+
+def _differences(
+    request: JacobianRequest, row: CallArrays, probing: Probing, plan: _Plan, found: Sampled
+) -> Outcome:
+    method, stencil, centre = _method(request), plan.stencil, probing.centre
+    noise, on_host = request.outputs.join(row.noise, found.moved.dtype), probing.sampler.on_host
+    values, spare = _restored(plan, found, centre)
+    solution, check = solve(stencil, method.order, values, probing.precision, noise), None
+    if request.adapts:
+        check = check_values(probing, stencil, method.order, values, spare, solution, noise)
+    failures = on_host and not np.isfinite(solution.jacobian + centre[..., None]).all()
+    more = request.error or method.rtol is not None or failures or (request.sparsity and check)
+    if not more and (check is None or not possible(check.suspicion.needed)):
+        return Outcome(solution.jacobian, None, np.zeros((), np.int8), None, None, None, None)
+
+    given = given_radii(request.inputs, row)
+    given = np.any(given) if plan.frame else given
+    outcome = _first_outcome(request, probing, plan, solution, check, noise, given, found.spent)
+    usable = (plan.site.radius > 0).all(-1)[..., None, None]
+    if on_host:
+        # Vertices may be fine around a centre that failed, but there is no derivative there.
+        alive = np.isfinite(centre)[..., None]
+        outcome = outcome._replace(jacobian=np.where(alive, solution.jacobian, np.nan))
+        usable = alive & np.any(plan.points.wanted, (-2, -1), keepdims=True)
+        failed = usable & np.isnan(solution.error if request.error else solution.jacobian)
+        if failed.any():
+            hasty = request.adapts and not np.any(given)
+            outcome, unsettled, site = recover(probing, method, noise, outcome, failed, hasty)
+            check = check and _after_recovery(check, failed.any(-1), unsettled)
+            probing = dataclasses.replace(probing, site=site)
+    if check is None:
+        return outcome
+    return _adapted(probing, check.narrowed(usable), outcome, given, method.rtol)
+
+
+def _misses_dependence(request: JacobianRequest, along: Array, error: Array) -> Array:
+    """Mark the outputs whose change along the test direction is not what their entries predict."""
+    assert request.sparsity
+    predicted = (along[..., :-1] * request.sparsity.shares_by_colour.astype(along.dtype)).sum(-1)
+    slack = 1e-3 * abs(along).max(-1) + 10 * error.sum(-1)
+    return abs(along[..., -1] - predicted) > slack
+
+
+def _in_terms_of_x(request: JacobianRequest, plan: _Plan, outcome: Outcome) -> Outcome:
+    """Turn slopes along directions into those along the tangents, or into sparse entries."""
+    if plan.frame is None:
+        return outcome
+    xp, lengths = namespace(outcome.jacobian, *plan.frame), plan.frame.lengths[..., None, :]
+    along = outcome.jacobian * lengths
+    if not request.sparsity:
+        return outcome._replace(jacobian=directions.join_tangents(along, request.tangents))
+    pattern, causes = request.sparsity, outcome.causes
+    error = None if outcome.error is None else outcome.error * lengths
+    if request.adapts:
+        read = np.pad(pattern.shares_by_colour > 0, [(0, 0), (0, 1)])
+        missed = _misses_dependence(request, along, error)[..., None]
+        causes = xp.where(missed, int(Cause.PATTERN), xp.where(read, causes, 0))
+    below, above = plan.origin.room()
+    steps = directions.colour_steps(plan.origin, pattern)
+
+    def entries(matrix: Array) -> Array:
+        found = matrix[..., pattern.rows, pattern.colours[pattern.columns]]
+        return xp.where(
+            (below + above > 0)[..., pattern.columns], found / steps[..., pattern.columns], 0
+        )
+
+    radius = None
+    if request.error:
+        radius = (outcome.radius / plan.frame.lengths)[..., pattern.colours] * abs(steps)
+    error = None if error is None else abs(entries(error))
+    return outcome._replace(jacobian=entries(along), error=error, causes=causes, radius=radius)
+
+
+@own_arithmetic()
+def first_derivative(
+    request: JacobianRequest, row: CallArrays, sampler: Sampler, alarm: Alarm
+) -> list[Array]:
+    """Return the flat list that `request.answer_specs` describes."""
+    inputs, outputs = request.inputs, request.outputs
+
+    def ahead(precision: float) -> tuple[Frame | None, Points]:
+        plan = _plan(request, row, sampler, [], precision)
+        return plan.frame, plan.points
+
+    # The centre comes first: its dtype and its size beside the noise set the radius.
+    needs_centre = request.value or request.error or request.adapts or row.noisy
+    needs_centre |= _method(request).stencil == "coordinate"
+    results, precision = sampler.centre(needs_centre, None if row.noisy else ahead)
+    plan = _plan(request, row, sampler, results, precision)
+    sampler = sampler.through(plan.frame)
+    found = sampler.values(plan.points)
+    centre = (
+        outputs.join(results, np.result_type(sampler.dtype, found.moved.dtype)) if results else None
+    )
+    outcome = _differences(
+        request, row, Probing(sampler, plan.site, centre, precision), plan, found
+    )
+    outcome = _in_terms_of_x(request, plan, outcome)
+
+    def subject(place: tuple[int, ...]) -> str:
+        *rows, output, column = place
+        name = outputs.entry_name(output)
+        if outcome.causes[place] == Cause.PATTERN:
+            return f"The derivative of {name}"
+        if plan.frame is None:
+            return f"The derivative of {name} by {inputs.entry_name(column)}"
+        leads = np.broadcast_to(plan.frame.leads, outcome.causes[..., 0, :].shape)
+        lead = inputs.entry_name(leads[*rows, column])
+        return f"The derivative of {name} along a direction that moves {lead}"
+
+    if request.adapts:
+        alarm.sound(row, outcome.causes, subject)
+    answer = [*(results if request.value else []), *request.cut(outcome.jacobian)]
+    if not request.error:
+        return answer
+    ok = ~outcome.causes.any((-2, -1)) if request.adapts else np.True_
+    errors = request.cut_error(outcome.error + 0 * outcome.jacobian, outcome.jacobian)
+    radii, noises = inputs.split(outcome.radius), outputs.split(outcome.noise)
+    return answer + Diagnosis(errors, radii, noises, outcome.spent + 1, ok).flat()

@@ -1,0 +1,117 @@
+"""Measuring again the entries of a Jacobian that failed the check, and judging the outcome."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsimplex._adapt.digits import SPREAD
+from jaxsimplex._adapt.noise import measure_noise
+from jaxsimplex._adapt.probing import Probing, choose, largest
+from jaxsimplex._adapt.search import Aim, Entries, Search, Searcher
+from jaxsimplex._adapt.verdict import Cause, doubtful
+from jaxsimplex._kernels.arrays import Array, namespace
+
+
+class Suspicion(NamedTuple):
+    """What a check hands to the search. All but the first are `(..., m)`.
+
+    Attributes:
+        needed: `(..., m, n)`: the entries that should be measured again.
+        noise: The noise apart from `step`, unless it is `unknown`.
+        step: The quantum of the values; 0 if they are not rounded.
+        flat: The outputs that did not change.
+    """
+
+    needed: Array
+    noise: Array
+    unknown: Array
+    step: Array
+    flat: Array
+
+
+class Outcome(NamedTuple):
+    """A Jacobian and what is known of it. The first three are `(..., m, n)`.
+
+    Attributes:
+        causes: For each entry that may be off by 1%, the `Cause`.
+        radius: `(..., n)`.
+        length: `(..., n)`: about how far the function stays close to a polynomial.
+        noise: `(..., m)`.
+        spent: The points that it took.
+    """
+
+    jacobian: Array
+    error: Array
+    causes: Array
+    radius: Array
+    length: Array
+    noise: Array
+    spent: Array
+
+
+class Findings(NamedTuple):
+    """A search, with the noise of each output and whether it is constant, `(..., m)`."""
+
+    search: Search
+    noise: Array
+    constant: Array
+    spent: Array
+
+
+def investigate(
+    probing: Probing, suspicion: Suspicion, aim: Aim, budget: int = 2**30, first: Array = np.inf
+) -> Findings:
+    """Measure the noise where it is unknown, and then search radii for the entries in need."""
+    needed, noise, unknown, step, flat = suspicion
+    xp = namespace(needed, noise, probing.centre)
+    unknown = unknown & needed.any(-1)
+    measured, constant, smooth_within, count = measure_noise(probing, unknown, flat)
+    # What a line sees of a quantum is no better than the quantum itself, which probes refine.
+    noise = xp.where(unknown, xp.where(measured > 2 * SPREAD * step, measured, 0), noise)
+    searcher = Searcher(probing, needed & ~constant[..., None], noise, aim, budget - count)
+    # If fun is fast for the size of x, suspect first the coordinates that are large.
+    own = probing.own_size
+    suspect = (own > 1e2) | ~(needed.any(-2) & (own > 1e2)).any(-1, keepdims=True)
+    search = searcher.run(
+        step, xp.where(suspect & (own > 0), xp.minimum(first, smooth_within * own / 10), first)
+    )
+    noise = xp.maximum(noise, SPREAD * search.step[..., 0] * ~constant)
+    noise = xp.maximum(noise, probing.precision / 4 * abs(probing.centre))
+    return Findings(search, noise, constant, count + search.spent)
+
+
+def mend(probing: Probing, given: tuple[Suspicion, Outcome]) -> Outcome:
+    check, old = given
+    xp = namespace(check.needed, probing.centre)
+    search, noise, constant, count = investigate(probing, check, Aim())
+    found, flat = search.entries, check.flat[..., None]
+    probed = check.needed & ~constant[..., None]
+    measured = probed & xp.isfinite(found.error)
+    kept = Entries(old.jacobian, old.error, old.radius[..., None, :], np.True_, 0.0, np.False_, 0.0)
+    entries = choose(measured, found, kept)
+    doubt = probed & xp.where(measured, doubtful(entries, probing.centre), ~flat)
+
+    # Values that did not change beside x have the slope 0, unless they turn out to be rounded.
+    level = flat & found.level
+    stairs = flat & doubt & ~level & ~(entries.error <= 0.1 * abs(entries.slope))
+    # And where vertices failed, a slope that never settles is not made up.
+    rough = ~entries.smooth | (xp.isfinite(search.widest[0]) & (search.radii.impurity > 0.05))
+    unfounded = xp.isnan(old.jacobian) & doubt & rough
+    jacobian = xp.where(level | stairs | unfounded, old.jacobian, entries.slope)
+    # An input that does not show beside the others gets 0, and not its noise over its radius.
+    top = largest(abs(entries.slope) * entries.radius, -1, entries.smooth)
+    unseen = (abs(jacobian) <= 1.5 * entries.error) & (entries.error * entries.radius <= 1e-3 * top)
+    jacobian = xp.where(measured & ~doubt & unseen, 0, jacobian)
+    error = xp.where(measured, entries.error + abs(jacobian - entries.slope), entries.error)
+    error = xp.where(doubt & ~entries.smooth, xp.maximum(error, abs(jacobian)), error)
+    cause = xp.where(rough, int(Cause.ROUGH), int(Cause.NOISE))
+    cause = xp.where(stairs, int(Cause.FLAT), cause)
+    causes = xp.where(doubt & ~level & ~xp.isnan(jacobian), cause, old.causes)
+    error = xp.where(causes == Cause.ROUGH, xp.fmax(error, old.error), error)
+
+    was_probed = measured.any(-2)
+    radius = xp.where(was_probed, largest(found.radius, -2, measured)[..., 0, :], old.radius)
+    reach = search.radii.second_order * xp.sqrt(2 * xp.maximum(search.radii.signal, 1))
+    length = xp.where(was_probed, xp.fmin(reach[..., 0, :], probing.size), old.length)
+    noise = xp.where(check.needed.any(-1), noise, old.noise)
+    return Outcome(jacobian, error, causes, radius, length, noise, old.spent + count)
