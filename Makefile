@@ -48,7 +48,7 @@ bench: .venv/installed-bench
 	for name in kernels host executors mesh device; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 accuracy: .venv/installed-bench
-	for name in stencils smoothing accuracy optimiser; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in stencils smoothing real_boxes accuracy optimiser; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 publish: .venv/installed-bench
 	$(BIN)/python -m benchmarks.publish

@@ -1,5 +1,6 @@
 """Gradient errors on CUTEst, beside SciPy and numdifftools, and the quality of `Estimate.error`."""
 
+import warnings
 from collections.abc import Iterator
 
 import numdifftools
@@ -10,12 +11,20 @@ from scipy.optimize._numdiff import approx_derivative
 
 import jaxsimplex as jsx
 from benchmarks import report
-from benchmarks.cutest import NOISE, Counted, for_each_problem, point_near_start
+from benchmarks.cutest import (
+    DIGITS,
+    NOISE,
+    Counted,
+    for_each_problem,
+    is_held_out,
+    point_near_start,
+)
 
 SEEDS = (0, 1)
-MISS = {"clean": 1e-6, "noisy": 1e-2, "near zero": 1e-6, "float32": 1e-2, "float32 near zero": 1e-2}
+SETTINGS = {"clean": {}, "noisy": {"noise": NOISE}, "rounded": {"digits": DIGITS}}
+MISS = {"clean": 1e-6, "near zero": 1e-6}  # And 1e-2 for all others.
 SCALES = (1.0, 0.1, 0.01)
-DEFAULT = "order 2, regular (default)"
+DEFAULT, UNCHECKED, PRECISE = "default", "adapt=False", "rtol=1e-13"
 
 
 def _ours(**options):
@@ -27,12 +36,12 @@ def _scipy_differentiate(fun, x):
 
 
 CONTENDERS = {
-    "order 1, regular": _ours(order=1),
-    "order 1, coordinate": _ours(order=1, stencil="coordinate"),
     DEFAULT: _ours(),
-    "order 2, coordinate": _ours(stencil="coordinate"),
-    "order 4, regular": _ours(order=4),
-    "order 4, coordinate": _ours(order=4, stencil="coordinate"),
+    UNCHECKED: _ours(adapt=False),
+    PRECISE: _ours(rtol=1e-13),
+    "order 1": _ours(order=1),
+    "order 4": _ours(order=4),
+    "coordinate stencil": _ours(stencil="coordinate"),
     "SciPy 2-point": lambda fun, x: approx_derivative(fun, x, method="2-point"),
     "SciPy 3-point": lambda fun, x: approx_derivative(fun, x, method="3-point"),
     "scipy.differentiate": _scipy_differentiate,
@@ -42,20 +51,20 @@ CONTENDERS = {
 
 def _measure(method, fun: Counted, x: np.ndarray, truth: np.ndarray) -> dict:
     fun.calls = 0
-    error = np.linalg.norm(np.asarray(method(fun, x)) - truth) / np.linalg.norm(truth)
-    return {"error": float(np.nan_to_num(error, nan=np.inf, posinf=np.inf)), "calls": fun.calls}
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        error = np.linalg.norm(np.asarray(method(fun, x)) - truth) / np.linalg.norm(truth)
+    warned = any(warning.category is jsx.AccuracyWarning for warning in caught)
+    error = float(np.nan_to_num(error, nan=np.inf, posinf=np.inf))
+    return {"error": error, "calls": fun.calls, "warned": warned}
 
 
 def _compare(fun: Counted, x: np.ndarray, truth: np.ndarray) -> Iterator[dict]:
     for name, method in CONTENDERS.items():
         yield {"method": name, **_measure(method, fun, x, truth)}
-    given = {"noise": fun.noise * abs(fun.fun(x))} if fun.noise else {}
-    if given:
-        yield {"method": "order 2, noise given", **_measure(_ours(**given), fun, x, truth)}
     found = jsx.calibrate(jsx.blackbox(fun), x)
     extra = {"setup": found.evaluations, "stencil": found.stencil, "ok": found.ok}
     yield {"method": "calibrated", **extra, **_measure(_ours(**found.options), fun, x, truth)}
-    for name, options in (("default", given), ("calibrated", found.options)):
+    for name, options in ((DEFAULT, {}), ("calibrated", found.options)):
         estimate = jsx.estimate(jsx.blackbox(fun), **options)(x)
         true_error = np.linalg.norm(np.asarray(estimate.gradient) - truth)
         yield {"estimate": name, "excess": np.linalg.norm(estimate.error) / true_error}
@@ -71,8 +80,8 @@ def study(problem) -> Iterator[dict]:
         x = point_near_start(problem, seed)
         if not _usable(problem, x):
             continue
-        for setting, noise in (("clean", 0.0), ("noisy", NOISE)):
-            for record in _compare(Counted(problem.fun, noise), x, problem.grad(x)):
+        for setting, spoilt in SETTINGS.items():
+            for record in _compare(Counted(problem.fun, **spoilt), x, problem.grad(x)):
                 yield {"setting": setting, "seed": seed, **record}
 
         near_zero = np.where(np.arange(problem.n) % 2 == seed % 2, 1e-6 * x, x)
@@ -81,7 +90,7 @@ def study(problem) -> Iterator[dict]:
                 continue
             narrow = "float32" if setting == "clean" else "float32 near zero"
             for scale in SCALES:
-                method = _ours(scale=scale)
+                method = _ours(scale=scale, adapt=False)
                 in_float32 = lambda fun, x, method=method: method(lambda y: np.float32(fun(y)), x)
                 wide = _measure(method, Counted(problem.fun), point, problem.grad(point))
                 yield {"setting": setting, "scale": scale, **wide}
@@ -95,7 +104,7 @@ def select(records: list[dict], **wanted) -> list[dict]:
 
 
 def _misses(rows: list[dict]) -> str:
-    count = sum(row["error"] > MISS[row["setting"]] for row in rows)
+    count = sum(row["error"] > MISS.get(row["setting"], 1e-2) for row in rows)
     return f"{count} ({count / len(rows):.1%})"
 
 
@@ -103,42 +112,57 @@ def _median_error(rows: list[dict]) -> str:
     return f"{np.median([row['error'] for row in rows]):.1e}"
 
 
-def _tabulate(records: list[dict], setting: str) -> None:
+def _cost(rows: list[dict], key: str = "calls") -> str:
+    return f"{np.mean([row[key] / row['n'] for row in rows]):.1f}"
+
+
+def _tabulate(records: list[dict]) -> None:
     table = []
-    for method in dict.fromkeys(
-        r["method"] for r in select(records, setting=setting) if "method" in r
-    ):
-        rows = select(records, setting=setting, method=method)
-        cost = f"{np.mean([r['calls'] / r['n'] for r in rows]):.1f}"
-        if method == "calibrated":
-            cost += f", and {np.mean([r['setup'] / r['n'] for r in rows]):.1f} once"
-        table.append([method, _median_error(rows), _misses(rows), cost])
-    header = ["Method", "Median error", f"Misses of {len(rows)}", "Evaluations a coordinate"]
-    report.save_table(f"accuracy-{setting}", header, table)
+    for method in [*CONTENDERS, "calibrated"]:
+        groups = [select(records, setting=setting, method=method) for setting in SETTINGS]
+        costs = [
+            _cost(g) + (f" + {_cost(g, 'setup')} once" if "setup" in g[0] else "") for g in groups
+        ]
+        cells = (
+            f"{_misses(g)}; {_median_error(g)}; {c}" for g, c in zip(groups, costs, strict=True)
+        )
+        table.append([method, *cells])
+    report.save_table("accuracy", ["Method", *map(str.capitalize, SETTINGS)], table)
+
+    table = []
+    for setting in SETTINGS:
+        for label, halves in (("tuning", [False]), ("held out", [True]), ("all", [False, True])):
+            rows = select(records, setting=setting, method=DEFAULT)
+            rows = [row for row in rows if is_held_out(row["problem"]) in halves]
+            silent = sum(row["error"] > 0.05 and not row["warned"] for row in rows)
+            warned = len(select(rows, warned=True))
+            table.append([setting, label, len(rows), _misses(rows), silent, warned, _cost(rows)])
+    header = ["Values", "Problems", "Cases", "Misses", "Over 5% off, silently", "Warnings"]
+    report.save_table("accuracy-default", [*header, "Evaluations a coordinate"], table)
 
 
 def _tabulate_checks(records: list[dict]) -> None:
     table = []
-    for setting in ("clean", "noisy"):
-        for name in ("default", "calibrated"):
+    for setting in SETTINGS:
+        row = [setting]
+        for name in (DEFAULT, "calibrated"):
             excess = np.array(
                 [r["excess"] for r in select(records, setting=setting, estimate=name)]
             )
-            label = "noise given" if (setting, name) == ("noisy", "default") else name
-            table.append(
-                [setting, label, f"{np.mean(excess >= 1):.1%}", f"{np.nanmedian(excess):.1f}×"]
-            )
-    header = ["Problems", "Options", "Estimate covers the true error", "Median estimate / error"]
-    report.save_table("accuracy-estimate", header, table)
-
-    table = []
-    for setting in ("clean", "noisy"):
+            row.append(f"{np.mean(excess >= 1):.1%}; {np.nanmedian(excess):.0f}×")
         rows = select(records, setting=setting, method="calibrated")
-        missed = [r for r in rows if r["error"] > MISS[setting]]
+        missed = [r for r in rows if r["error"] > MISS.get(setting, 1e-2)]
         counts = [select(rows, stencil="regular"), select(rows, ok=False), select(missed, ok=True)]
-        table.append([setting, len(rows), *map(len, counts)])
-    header = ["Problems", "Cases", "Chose regular", "Said not ok", "Missed, but said ok"]
-    report.save_table("accuracy-calibration", header, table)
+        table.append([*row, *map(len, counts)])
+    header = [
+        "Values",
+        "Default",
+        "Calibrated",
+        "Chose regular",
+        "Said not ok",
+        "Missed, but said ok",
+    ]
+    report.save_table("accuracy-estimate", header, table)
 
     table = []
     for setting in ("clean", "near zero", "float32", "float32 near zero"):
@@ -153,14 +177,14 @@ def _tabulate_checks(records: list[dict]) -> None:
 
 
 def _plot(records: list[dict]) -> None:
-    figure = Figure(figsize=(10, 4.4), layout="constrained")
-    shown = ["calibrated", DEFAULT, "SciPy 3-point", "scipy.differentiate", "numdifftools"]
-    for axes, setting in zip(figure.subplots(1, 2, sharey=True), ("clean", "noisy"), strict=True):
+    figure = Figure(figsize=(11, 4.2), layout="constrained")
+    shown = [DEFAULT, PRECISE, "SciPy 3-point", "scipy.differentiate", "numdifftools"]
+    for axes, setting in zip(figure.subplots(1, 3, sharey=True), SETTINGS, strict=True):
         for method in shown:
             errors = [r["error"] for r in select(records, setting=setting, method=method)]
             style = "-" if method in shown[:2] else "--"
             axes.ecdf(np.clip(errors, 1e-17, 1e3), label=method, linestyle=style)
-        axes.axvline(MISS[setting], color="gray", linestyle=":", label="limit of a miss")
+        axes.axvline(MISS.get(setting, 1e-2), color="gray", linestyle=":", label="limit of a miss")
         limits = (1e-15, 1) if setting == "clean" else (1e-8, 10)
         axes.set(xscale="log", xlim=limits, xlabel="relative error of the gradient", title=setting)
     figure.axes[0].set_ylabel("share of cases with at most this error")
@@ -172,8 +196,7 @@ def main() -> None:
     records = for_each_problem(study)
     print(len({record["problem"] for record in records}), "problems")
     report.save_json("accuracy", records)
-    for setting in ("clean", "noisy"):
-        _tabulate(records, setting)
+    _tabulate(records)
     _tabulate_checks(records)
     _plot(records)
 

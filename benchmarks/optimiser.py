@@ -11,9 +11,10 @@ import jaxsimplex as jsx
 from benchmarks import accuracy, report
 from benchmarks.cutest import NOISE, Counted, for_each_problem, point_near_start
 
-BUDGET = 100  # In units of n + 1 evaluations.
+BUDGETS = (25, 100, 200)  # In units of n + 1 evaluations.
+BUDGET = BUDGETS[-1]
 TOLERANCE = 1e-4
-METHODS = ["calibrated", accuracy.DEFAULT, "order 1, regular", "order 4, regular"]
+METHODS = [accuracy.DEFAULT, accuracy.UNCHECKED, "calibrated", "order 1", "order 4"]
 METHODS += ["SciPy 2-point", "SciPy 3-point", "scipy.differentiate", "numdifftools"]
 
 
@@ -80,15 +81,13 @@ def main() -> None:
         for k, method in enumerate(METHODS):
             costs = [r["cost"] for r in accuracy.select(records, setting=setting, method=method)]
             shares = np.mean(np.array(costs)[:, None] <= budgets, axis=0)
-            axes.plot(budgets, shares, "-" if k < 4 else "--", label=method)
-            rows[method] += [f"{shares[25]:.0%}", f"{shares[-1]:.0%}"]
+            axes.plot(budgets, shares, "-" if k < 5 else "--", label=method)
+            rows[method] += [f"{shares[budget]:.0%}" for budget in BUDGETS]
         axes.set(xlabel="evaluations / (n + 1)", title=setting, ylim=(0, 1))
     figure.axes[0].set_ylabel(f"share of {len(costs)} problems solved")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
     report.save_figure("optimiser", figure)
-    header = [
-        f"{setting}, {budget}(n+1)" for setting in ("Clean", "Noisy") for budget in (25, BUDGET)
-    ]
+    header = [f"{setting}, {budget}" for setting in ("Clean", "Noisy") for budget in BUDGETS]
     report.save_table("optimiser", ["Gradient", *header], list(rows.values()))
 
 

@@ -1,27 +1,31 @@
 """Gradients from function values alone, for JAX, on aligned regular simplices."""
 
-from jaxsimplex._kernels.extrapolation import richardson
-from jaxsimplex._kernels.gradients import (
-    aligned_gradient,
-    error_bound,
-    regular_gradient,
-    simplex_gradient,
-)
-from jaxsimplex._kernels.integer import integer_simplex, integer_simplex_exists
-from jaxsimplex._kernels.simplex import arms, edge_length, radius_from_edge, vertex, vertices
-from jaxsimplex._kernels.warnings import AccuracyWarning
-from jaxsimplex._plan.options import Options
-from jaxsimplex._transforms.calibration import Calibration, calibrate
-from jaxsimplex._transforms.derivatives import (
-    Estimate,
-    estimate,
-    grad,
-    hessian,
-    jacobian,
-    value_and_grad,
-)
-from jaxsimplex._transforms.smoothing import smooth
-from jaxsimplex._transforms.wrappers import blackbox, differentiable
+import importlib as _importlib
+import typing as _typing
+
+if _typing.TYPE_CHECKING:
+    from jaxsimplex._kernels.extrapolation import richardson
+    from jaxsimplex._kernels.gradients import (
+        aligned_gradient,
+        error_bound,
+        regular_gradient,
+        simplex_gradient,
+    )
+    from jaxsimplex._kernels.integer import integer_simplex, integer_simplex_exists
+    from jaxsimplex._kernels.simplex import arms, edge_length, radius_from_edge, vertex, vertices
+    from jaxsimplex._kernels.warnings import AccuracyWarning
+    from jaxsimplex._plan.options import Options
+    from jaxsimplex._transforms.calibration import Calibration, calibrate
+    from jaxsimplex._transforms.derivatives import (
+        Estimate,
+        estimate,
+        grad,
+        hessian,
+        jacobian,
+        value_and_grad,
+    )
+    from jaxsimplex._transforms.smoothing import smooth
+    from jaxsimplex._transforms.wrappers import blackbox, differentiable
 
 __all__ = [
     "AccuracyWarning",
@@ -50,3 +54,34 @@ __all__ = [
     "vertex",
     "vertices",
 ]
+
+_HOMES = (
+    "_kernels.extrapolation",
+    "_kernels.gradients",
+    "_kernels.integer",
+    "_kernels.simplex",
+    "_kernels.warnings",
+    "_plan.options",
+    "_transforms.calibration",
+    "_transforms.derivatives",
+    "_transforms.smoothing",
+    "_transforms.wrappers",
+)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+def _export(name: str) -> object:
+    """Import on first use. A worker imports this package too, and should not pay for JAX."""
+    if name not in __all__:
+        raise AttributeError(f"module 'jaxsimplex' has no attribute {name!r}")
+    for home in _HOMES:
+        found = vars(_importlib.import_module(f"{__name__}.{home}"))
+        globals().update({export: found[export] for export in __all__ if export in found})
+    return globals()[name]
+
+
+if not _typing.TYPE_CHECKING:
+    __getattr__ = _export

@@ -1,9 +1,12 @@
 """Functions with known derivatives, and spies on the points at which they are evaluated."""
 
+import zlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy.integrate import solve_ivp
 
 import jaxsimplex as jsx
 
@@ -77,3 +80,15 @@ def assert_trees_close(found, expected, tolerance):
         assert (a.shape, a.dtype) == (b.shape, b.dtype)
         if a.dtype != jax.float0:
             np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance, equal_nan=False)
+
+
+def with_noise(fun, level):
+    """Add noise that is fixed by the point."""
+    seed = lambda x: zlib.crc32(np.asarray(x).tobytes())
+    return lambda x: fun(x) + level * np.random.default_rng(seed(x)).normal()
+
+
+def pendulum(k):
+    """The angle at t = 20 at SciPy's default tolerance. Its true slope at 9.81 is -0.0336."""
+    rates = lambda t, y: [y[1], -k * np.sin(y[0]) - 0.1 * y[1]]
+    return solve_ivp(rates, (0, 20), [2, 0]).y[0, -1]

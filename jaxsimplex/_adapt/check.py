@@ -111,37 +111,49 @@ def _spans_a_feature(probing: Probing, radius: Array, sizes: _Sizes) -> Array:
     xp, value, top, bend = probing.xp, abs(probing.centre[..., None]), sizes.top, sizes.bend
     # Near a minimum of 0, the value is what slope and bend make it.
     peak = (bend > 1e-7 * value) & (value > 100 * top * (top / bend) + 1e-6 * bend)
-    kink = bend > 0.03 * top
-    if not possible(peak | kink):
+    kink, x = bend > 0.03 * top, abs(probing.site.x)[..., None, :]
+    # A stencil that dwarfs a coordinate may have stepped over all that happens along it.
+    dwarfed = (x < 10 * radius) & (x > 0)
+    if not possible(peak | kink | dwarfed):
         return peak
+    leaps = dwarfed & (sizes.even > 0.03 * sizes.change) & (sizes.even > 100 * sizes.floor)
+    leaps &= (sizes.even > 3e4 * radius**2) | peak
+    # Or its values are so large that their rounding buries the other coordinates.
+    buries = dwarfed & (sizes.change > 10 * value) & (sizes.change > 100 * sizes.even)
+    leaps = (leaps | (buries & (x.shape[-1] > 1))).any(-1, keepdims=True)
     # A size far above 1 is often an origin, as with a date, and says nothing of the scale.
     far = largest(abs(probing.site.x), -1)[..., None] > 1e3
     widest, precision = largest(radius, -1), probing.site.precision[..., None]
     peak &= bend > (xp.where(far, 0, 1e-3) + 100 * precision ** (2 / 3)) * value
-    return peak | (kink & (bend > xp.minimum(3e4 * widest, 0.1) * widest) & (widest < 1e-4))
+    return leaps | peak | (kink & (bend > xp.minimum(3e4 * widest, 0.1) * widest) & (widest < 1e-4))
 
 
 def _hides_a_quantum(probing: Probing, changes: Array, spare: Spare, sizes: _Sizes) -> Array:
     """Mark outputs that were rounded and then scaled, or added to, so that no digit shows it.
 
-    Their spare value is often exactly 0, but their even parts are 0, half a quantum or a whole one.
+    Their spare value is often exactly 0, but their changes and even parts share a step.
     """
     xp, centre, n = probing.xp, probing.centre[..., None], changes.shape[-1]
-    top, bend, floor = sizes.top, sizes.bend, sizes.floor
-    halves, straight = sizes.even[..., :8] * (2 / bend), bend <= 8 * floor
+    top, bend, floor, value = sizes.top, sizes.bend, sizes.floor, abs(centre)
+    # Even parts that are only rounding are 0, half a quantum or a whole one.
+    halves = sizes.even[..., :8] * (2 / bend)
     lattice = (abs(halves - xp.round(halves)) < 0.04).all(-1, keepdims=True)
-    if not possible(straight | lattice):
-        return lattice
-    sharp = (bend > 100 * probing.site.precision[..., None] ** (2 / 3) * abs(centre)) & (n > 1)
-    found = lattice & sharp & (abs(centre) > 10 * top * (top / bend) + 1e-6 * bend)
-    # The arms themselves are commensurate where n + 1 is a square.
-    if math.isqrt(n + 1) ** 2 == n + 1:
-        return found
+    sharp = bend > 100 * probing.site.precision[..., None] ** (2 / 3) * value
+    if not possible(plain := lattice | (bend <= 8 * floor) | sharp):
+        return plain
+    found = lattice & sharp & (value > 10 * top * (top / bend) + 1e-6 * bend) & (n > 1)
+
     other = changes[..., 0, :, 1:2] if n > 1 else spare.values[..., 0, :, None] - centre
     pair = abs(changes[..., 0, :, :1]), abs(other)
     step = common_step(*pair, 1e4 * floor)
-    divides = (2.5 * step < xp.minimum(*pair)) & (1e3 * step > xp.maximum(*pair))
-    return found | ((straight | lattice) & divides & (step > 1e7 * floor))
+    shared = plain & (1e3 * step > xp.maximum(*pair)) & (step > 1e7 * floor)
+    # The arms themselves are commensurate where n + 1 is a square, or where two are alike. Then
+    # the step must divide the value too, and in more outputs than chance would have it.
+    if math.isqrt(n + 1) ** 2 != n + 1:
+        found |= shared & (2.5 * step < xp.minimum(*pair))
+    counts = value / step
+    divides = shared & (abs(counts - xp.round(counts)) < 1e-3) & (counts > 100)
+    return found | (divides & (4 * divides.sum(-2, keepdims=True) >= divides.shape[-2]))
 
 
 def _drowned(probing: Probing, radius: Array, sizes: _Sizes, error: Array, regular: bool) -> Array:
@@ -225,7 +237,7 @@ def check_values(
             -1, keepdims=True
         )
         passed = digits.constant[..., None] | (~flat & (ordinary | accurate))
-        needed |= misleads | (~passed & ~(error <= tolerance / 3 * change))
+        needed |= misleads | (~passed & ~(error < tolerance / 3 * change))
 
     # The noise needs no measuring where rounding accounts for all that the spare value shows.
     unknown = xp.where(flat, ~digits.all_rounded[..., None], ~explained | misleads)[..., 0]

@@ -42,8 +42,10 @@ def _decimal(samples: Array, size: Array) -> Array:
 def quantum(samples: Array) -> Array:
     """Return the largest power of 2 or 10 that divides all along the first axis; 0 for zeros."""
     xp = namespace(samples)
-    samples = xp.where(xp.isfinite(samples), samples, 0)
     size = abs(samples).max(0)
+    if xp is not np or not np.isfinite(size).all():
+        samples = xp.where(xp.isfinite(samples), samples, 0)
+        size = abs(samples).max(0)
     return xp.where(size > 0, xp.maximum(_binary(samples), _decimal(samples, size)), 0)
 
 
@@ -83,7 +85,9 @@ def read_digits(
     """Read some values. Pass `radius` if points may be round, and `level` if others may differ."""
     xp, centre = namespace(*samples), probing.centre
     stack = xp.stack([centre, *samples])
-    flat, step, size = (stack == centre).all(0) & level, quantum(stack), abs(centre)
+    flat, size = (stack == centre).all(0) & level, abs(centre)
+    stack = xp.where(2 * abs(stack) >= size, stack, centre)  # Far smaller values have finer digits.
+    step = quantum(stack)
     # A constant has all its digits, or hardly any.
     rounded = (step > 1e-11 * size) & (step < 1e-2 * size)
     # Values that agree by chance, while others differ, say no more of a quantum than flat ones.

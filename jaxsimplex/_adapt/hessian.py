@@ -105,7 +105,7 @@ def _changes(found: Sampled, cross: Cross, centre: Array) -> Array:
 
 def _search(probing: Probing, suspicion: Suspicion) -> _Choice:
     xp, site = namespace(*suspicion), probing.site
-    search, noise, _, _ = investigate(probing, suspicion, Aim(degree=2, settles=False))
+    search, noise, *_ = investigate(probing, suspicion, Aim(degree=2, settles=False))
     curved, below, above = (a[..., 0, :] for a in (search.radii.curved, search.below, search.above))
     found, own = xp.isfinite(curved), probing.own_size
     # Stay near where a probe has shown that fun is finite.

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsimplex._adapt.check import Check, Spare, check_values
-from jaxsimplex._adapt.mending import Outcome, mend
+from jaxsimplex._adapt.mending import Outcome, Suspicion, mend
 from jaxsimplex._adapt.probing import Probing, largest, possible
 from jaxsimplex._adapt.recovery import recover
 from jaxsimplex._adapt.refine import refine
@@ -105,15 +105,24 @@ def _restored(plan: _Plan, found: Sampled, centre: Array) -> tuple[Values, Spare
     )
 
 
-def _after_recovery(check: Check, lost: Array, unsettled: Array) -> Check:
-    """Where an output had a failed vertex, search the entries that recovery gave up."""
-    needed, noise, unknown, *_ = check.suspicion
-    suspicion = check.suspicion._replace(
-        needed=np.where(lost[..., None], unsettled, needed),
-        noise=np.nan_to_num(noise),
-        unknown=unknown | (lost & ~(noise > 0)),
-    )
-    return check._replace(suspicion=suspicion)
+def _after_recovery(
+    probing: Probing, check: Check, outcome: Outcome, lost: Array, unsettled: Array
+) -> Check:
+    """Search the outputs that had a failed vertex, unless recovery's own errors clear them.
+
+    A vertex often fails because the radius dwarfs a coordinate, and then so do recovery's.
+    """
+    needed, noise, unknown, step, flat = check.suspicion
+    slope, error, radius = abs(outcome.jacobian), outcome.error, outcome.radius[..., None, :]
+    x = abs(probing.site.x)[..., None, :]
+    minor = (error * radius <= 1e-8 * largest(slope * radius, -1)) & ((x > 100 * radius) | (x == 0))
+    loose = ~np.isnan(slope) & ~((error <= 1e-5 * slope) | minor) & (radius > 0)
+    step = np.where(lost & ~(step < 1e-2 * abs(probing.centre)), 0, step)
+    doubted = lost & ((loose | unsettled).any(-1) | (step > 0))
+    again = doubted[..., None] & (unsettled | ~np.isnan(slope)) & (radius > 0)
+    needed = np.where(lost[..., None], again, needed)
+    unknown = unknown | (lost & ~(noise > 0))
+    return check._replace(suspicion=Suspicion(needed, np.nan_to_num(noise), unknown, step, flat))
 
 
 def _adapted(
@@ -169,7 +178,7 @@ def _first_outcome(
         # The extra simplex sees a kink that is too gentle for the check.
         kink = swamped(solution.truncation * radii, largest(abs(jacobian) * radii, -1), check.bend)
         kink &= (solution.truncation > 3 * solution.rounding) & ~check.suspicion.needed
-        kink &= abs(probing.centre[..., None]) > 1e-6 * check.bend  # Unlike x⁴ at 0.
+        kink &= abs(probing.centre[..., None]) >= 1e-6 * check.bend  # Unlike x⁴ at 0.
         causes = xp.where(kink, np.where(given, Cause.RADIUS, Cause.ROUGH), causes)
         measured = xp.where(measured > error, measured, error)
     return Outcome(jacobian, measured, causes, radius, length, noise, spent)
@@ -202,7 +211,7 @@ def _differences(
         if failed.any():
             hasty = request.adapts and not np.any(given)
             outcome, unsettled, site = recover(probing, method, noise, outcome, failed, hasty)
-            check = check and _after_recovery(check, failed.any(-1), unsettled)
+            check = check and _after_recovery(probing, check, outcome, failed.any(-1), unsettled)
             probing = dataclasses.replace(probing, site=site)
     if check is None:
         return outcome

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsimplex._adapt.digits import SPREAD
+from jaxsimplex._adapt.digits import SPREAD, quantum
 from jaxsimplex._adapt.noise import measure_noise
 from jaxsimplex._adapt.probing import Probing, choose, largest
 from jaxsimplex._adapt.search import Aim, Entries, Search, Searcher
@@ -50,11 +50,12 @@ class Outcome(NamedTuple):
 
 
 class Findings(NamedTuple):
-    """A search, with the noise of each output and whether it is constant, `(..., m)`."""
+    """A search, with the noise of each output and what `Noise` says of its shape, `(..., m)`."""
 
     search: Search
     noise: Array
     constant: Array
+    terraced: Array
     spent: Array
 
 
@@ -65,9 +66,8 @@ def investigate(
     needed, noise, unknown, step, flat = suspicion
     xp = namespace(needed, noise, probing.centre)
     unknown = unknown & needed.any(-1)
-    measured, constant, smooth_within, count = measure_noise(probing, unknown, flat)
-    # What a line sees of a quantum is no better than the quantum itself, which probes refine.
-    noise = xp.where(unknown, xp.where(measured > 2 * SPREAD * step, measured, 0), noise)
+    measured, constant, terraced, smooth_within, count = measure_noise(probing, unknown, flat)
+    noise = xp.where(unknown, measured, noise)
     searcher = Searcher(probing, needed & ~constant[..., None], noise, aim, budget - count)
     # If fun is fast for the size of x, suspect first the coordinates that are large.
     own = probing.own_size
@@ -75,15 +75,15 @@ def investigate(
     search = searcher.run(
         step, xp.where(suspect & (own > 0), xp.minimum(first, smooth_within * own / 10), first)
     )
-    noise = xp.maximum(noise, SPREAD * search.step[..., 0] * ~constant)
+    noise = xp.maximum(noise, SPREAD * xp.maximum(search.step, search.stair)[..., 0] * ~constant)
     noise = xp.maximum(noise, probing.precision / 4 * abs(probing.centre))
-    return Findings(search, noise, constant, count + search.spent)
+    return Findings(search, noise, constant, terraced, count + search.spent)
 
 
 def mend(probing: Probing, given: tuple[Suspicion, Outcome]) -> Outcome:
     check, old = given
     xp = namespace(check.needed, probing.centre)
-    search, noise, constant, count = investigate(probing, check, Aim())
+    search, noise, constant, terraced, count = investigate(probing, check, Aim())
     found, flat = search.entries, check.flat[..., None]
     probed = check.needed & ~constant[..., None]
     measured = probed & xp.isfinite(found.error)
@@ -92,17 +92,31 @@ def mend(probing: Probing, given: tuple[Suspicion, Outcome]) -> Outcome:
     doubt = probed & xp.where(measured, doubtful(entries, probing.centre), ~flat)
 
     # Values that did not change beside x have the slope 0, unless they turn out to be rounded.
-    level = flat & found.level
-    stairs = flat & doubt & ~level & ~(entries.error <= 0.1 * abs(entries.slope))
+    # A hinge nearby leaves one side level, and has no stairs on the other.
+    centre = probing.centre[..., None] + xp.zeros_like(search.least)
+    stepped = 10 * quantum(xp.stack([centre, centre + search.least])) > search.least
+    stepped |= terraced[..., None] & xp.isfinite(search.least)
+    stepped &= search.least > 100 * probing.precision * abs(centre)
+    stepped &= ~(entries.error < 0.1 * entries.bend)
+    level = flat & found.level & ~stepped
+    stairs = (
+        flat & probed & (doubt | stepped) & ~level & ~(entries.error < 0.1 * abs(entries.slope))
+    )
+    doubt |= stairs
     # And where vertices failed, a slope that never settles is not made up.
     rough = ~entries.smooth | (xp.isfinite(search.widest[0]) & (search.radii.impurity > 0.05))
-    unfounded = xp.isnan(old.jacobian) & doubt & rough
+    unfounded = (
+        xp.isnan(old.jacobian) & doubt & rough & ~(entries.error <= 0.1 * abs(entries.slope))
+    )
     jacobian = xp.where(level | stairs | unfounded, old.jacobian, entries.slope)
     # An input that does not show beside the others gets 0, and not its noise over its radius.
     top = largest(abs(entries.slope) * entries.radius, -1, entries.smooth)
     unseen = (abs(jacobian) <= 1.5 * entries.error) & (entries.error * entries.radius <= 1e-3 * top)
     jacobian = xp.where(measured & ~doubt & unseen, 0, jacobian)
     error = xp.where(measured, entries.error + abs(jacobian - entries.slope), entries.error)
+    error = xp.where(
+        stairs & stepped, xp.maximum(error, search.least / probing.size[..., None, :]), error
+    )
     error = xp.where(doubt & ~entries.smooth, xp.maximum(error, abs(jacobian)), error)
     cause = xp.where(rough, int(Cause.ROUGH), int(Cause.NOISE))
     cause = xp.where(stairs, int(Cause.FLAT), cause)

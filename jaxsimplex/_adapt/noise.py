@@ -10,24 +10,28 @@ from jaxsimplex._plan.problem import PROBE
 from jaxsimplex._plan.sampling import Points
 from jaxsimplex._plan.stencil import settle
 
-# Uneven, since even steps can fall in step with a function that rounds its result.
-_POSITIONS = np.array([0, 0.113, 0.257, 0.361, 0.509, 0.631, 0.743, 0.887, 1])
+# Uneven and not round, since such steps can fall in step with a function that rounds its result.
+_POSITIONS = np.array([0, 0.113, 0.257, 0.361, 0.509, 0.631, 0.743, 0.887, 1]) ** 1.001
 _BASIS = np.linalg.qr(np.vander(2 * _POSITIONS - 1, increasing=True))[0]
 _MAX_DEGREE = 6
 LINE_POINTS, MAX_LINES = len(_POSITIONS) - 1, 5
 
 # The length of each line: relative to x, and where x is 0. The first to be tried is short, since
 # a coordinate at 0 may have any scale. The last takes every small coordinate to have the scale 1.
-_RELATIVE = np.array([1e-13, 1e-11, 1e-8, 1e-5, 1e-3, 3e-2, 0.3, 0.1])
-_AT_ZERO = np.array([1e-23, 1e-20, 1e-17, 1e-14, 1e-7, 3e-3, 0.1, 0.1])
+_RELATIVE = np.array([1e-13, 1e-11, 1e-8, 1e-5, 1e-3, 3e-2, 0.3, 0.3])
+_AT_ZERO = np.array([1e-23, 1e-20, 1e-17, 1e-14, 1e-7, 3e-3, 0.1, 0.3])
 _FIRST, _WIDEST = 3, 7
 
 
 class Line(NamedTuple):
-    """For each output: its noise, which is 0 if the line is too short and NaN if too long."""
+    """For each output: its noise, which is 0 if the line is too short and NaN if too long.
+
+    It is `terraced` if it stays level somewhere beyond a step.
+    """
 
     noise: Array
     extent: Array
+    terraced: Array
     spent: Array
 
 
@@ -47,8 +51,9 @@ def _noise_level(changes: Array, centre: Array) -> tuple[Array, Array]:
     noise = extent * xp.take_along_axis(levels, level_off.argmax(-1)[..., None] + 1, -1)[..., 0]
     repeats = (xp.diff(changes, axis=-1) == 0).sum(-1) + (changes[..., 0] == 0)
     noise = xp.where(2 * repeats >= LINE_POINTS, 0, xp.where(level_off.any(-1), noise, np.nan))
-    # Values also repeat where the first step has already left a narrow peak behind.
-    leapt = (noise == 0) & (2 * abs(changes[..., 0]) > extent) & (extent > 1e-3 * abs(centre))
+    # Nor is it noise if the first step crosses a jump, or leaves a narrow peak behind.
+    rest = abs(changes - changes[..., :1]).max(-1)
+    leapt = (20 * rest < extent) & (extent > 1e-3 * abs(centre))
     return xp.where(finite & ~leapt, noise, np.nan), xp.where(finite, extent, np.nan)
 
 
@@ -63,17 +68,19 @@ def measure_line(probing: Probing, lengths: Array, wanted: Array, back: bool = F
     points = settle(points.astype(site.x.dtype), site, probing.sampler.float32)
     found = probing.sampler.values(Points.at(points, wanted[..., None, None], PROBE))
     changes = xp.swapaxes(found.moved[..., 0, :], -1, -2) - probing.centre[..., None]
-    return Line(*_noise_level(changes, probing.centre), found.spent)
+    terraced = ((xp.diff(changes, axis=-1) == 0) & (changes[..., 1:] != 0)).any(-1)
+    return Line(*_noise_level(changes, probing.centre), terraced, found.spent)
 
 
 class Noise(NamedTuple):
-    """The noise of each output, and whether it is constant.
+    """The noise of each output, and whether it is constant or a line was terraced.
 
     `smooth_within` is `(..., 1)`: the relative length of a line that had to be short, else inf.
     """
 
     level: Array
     constant: Array
+    terraced: Array
     smooth_within: Array
     spent: Array
 
@@ -84,6 +91,7 @@ class _Lines(NamedTuple):
     noise: Array
     extent: Array
     constant: Array
+    terraced: Array
     shortest: Array
     line: Array
     stage: Array
@@ -133,7 +141,11 @@ def measure_noise(probing: Probing, unknown: Array, flat: Array) -> Noise:
         upcoming = xp.where(going, xp.where(shrink, state.line - 1, after), _FIRST)
         shortened = state.going & (state.line < _FIRST) & (taken & quieter).any(-1)
         shortest = xp.where(shortened, state.line, state.shortest)
-        arrays = choose(state.going[..., None], (noise, extent, constant), state[:3])
+        arrays = choose(
+            state.going[..., None],
+            (noise, extent, constant, state.terraced | line.terraced),
+            state[:4],
+        )
         return _Lines(
             *arrays,
             shortest,
@@ -145,7 +157,13 @@ def measure_noise(probing: Probing, unknown: Array, flat: Array) -> Noise:
 
     going, zeros = unknown.any(-1), xp.zeros_like(value + unknown)
     index, none = xp.where(flat.any(-1), _WIDEST, _FIRST), xp.zeros(going.shape, int)
-    start = _Lines(zeros, zeros, zeros > 0, none + _FIRST, index, none, going, none)
+    start = _Lines(zeros, zeros, zeros > 0, zeros > 0, none + _FIRST, index, none, going, none)
     ended = repeat(lambda state: state.going, step, start)
     haste = xp.where(ended.shortest < _FIRST, relatives[ended.shortest], np.inf)[..., None]
-    return Noise(xp.where(ended.noise > 0, ended.noise, 0), ended.constant, haste, ended.spent)
+    return Noise(
+        xp.where(ended.noise > 0, ended.noise, 0),
+        ended.constant,
+        ended.terraced,
+        haste,
+        ended.spent,
+    )

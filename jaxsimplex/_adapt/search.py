@@ -93,6 +93,8 @@ class Search(NamedTuple):
 
     Attributes:
         step: The quantum of each output, `(..., m, 1)`; 0 if it is not rounded.
+        stair: Likewise, a quantum that no digit shows.
+        least: The smallest change so far, `(..., m, n)`.
         low: With `high`, a bracket on the radius.
         below: With `above`, the room on each side, which ends where `fun` was seen to fail.
         widest: With `narrowest`, the radius and `shows` of probes that were too large.
@@ -101,6 +103,8 @@ class Search(NamedTuple):
     entries: Entries
     radii: Radii
     step: Array
+    stair: Array
+    least: Array
     radius: Array
     active: Array
     smooth: Array
@@ -143,7 +147,7 @@ class Searcher:
         start = Search(
             Entries(entries + np.nan, entries + np.inf, entries, none, entries, none, entries),
             Radii(*[blank] * len(Radii._fields)),
-            step[..., None] + entries[..., :1],
+            *(step[..., None] + entries[..., :1], entries[..., :1], entries + np.inf),
             *(radius, active & (below + above > 0), zeros > 0, zeros, zeros + np.inf, below, above),
             *((blank, blank), (blank, blank), count, count),
         )
@@ -175,8 +179,9 @@ class Searcher:
         changes = values - centre[..., None, :, :]
         fit = fit_quartic(offsets / radius, changes)
 
-        # More values can only show a finer quantum.
-        seen = xp.where(state.active[..., None, :, :], values, centre[..., None, :, :])
+        # More values may show a finer quantum. Far smaller ones have their own.
+        alike = state.active[..., None, :, :] & (2 * abs(values) >= abs(centre[..., None, :, :]))
+        seen = xp.where(alike, values, centre[..., None, :, :])
         finest = quantum(xp.moveaxis(seen, -3, 0))
         step = xp.minimum(state.step, xp.where(finest > 0, finest, np.inf).min(-1, keepdims=True))
         step = xp.where(state.active.any(-1, keepdims=True), step, state.step)
@@ -186,7 +191,8 @@ class Searcher:
         # An output that is 0 here must not ask for a radius that ruins the others.
         floor = probing.precision**1.5 * largest(abs(centre), -2) + np.finfo(values.dtype).tiny
         noise = xp.maximum(xp.maximum(self.noise[..., None], SPREAD * step), floor)
-        noise = xp.maximum(noise, rounding)
+        state = self._mind_stairs(state, changes)
+        noise = xp.maximum(xp.maximum(noise, SPREAD * state.stair), rounding)
 
         same = changes == 0
         level = same[..., :2, :, :].all(-3) | same[..., 2:, :, :].all(-3)
@@ -204,6 +210,25 @@ class Searcher:
         )
         return self._afford(state._replace(rounds=state.rounds + 1, spent=state.spent + count))
 
+    def _mind_stairs(self, state: Search, changes: Array) -> Search:
+        """Take it for rounding if nothing changes here, after a wider probe saw small steps."""
+        xp, size = namespace(changes), abs(self.probing.centre[..., None])
+        least = xp.where(abs(changes) > 0, abs(changes), np.inf).min(-3)
+        probed = state.active & self.needed
+        stairs = (
+            probed
+            & (changes == 0).all(-3)
+            & (state.least < 1e-2 * size)
+            & (state.radius < state.high)
+        )
+        stairs &= xp.isfinite(state.high)
+        again = stairs.any(-2, keepdims=True)
+        return state._replace(
+            least=xp.where(probed, xp.minimum(least, state.least), state.least),
+            stair=xp.maximum(state.stair, largest(state.least, -1, stairs)),
+            high=xp.where(again, np.inf, state.high),
+        )
+
     def _take_in(
         self, state: Search, fit: Quartic, noise: Array, one_sided: Array, level: Array
     ) -> Search:
@@ -211,13 +236,15 @@ class Searcher:
         slope, bend, cubic, quartic = (abs(term) / noise for term in fit.terms)
         each_shows = xp.maximum(cubic / fit.gains[2], quartic / fit.gains[3])
         impurity = (cubic + quartic) / (slope + bend + 1)
-        doubt = 2 * (fit.gains[0] + (cubic + quartic) * xp.minimum(1, 3 * impurity))
+        # Terms should fall with their order. A fourth that rivals the third is noise, or a ripple.
+        excess = xp.where(quartic > 0.3 * cubic, quartic / fit.gains[3], 0)
+        doubt = fit.gains[0] * xp.clip(excess, 1, _RIPPLE)
+        doubt = 2 * (doubt + (cubic + quartic) * xp.minimum(1, 3 * impurity))
         # A few grains wide, even a jump is no louder than the rounding of x.
         roomy = radius > 1e3 * self.probing.grain[..., None, :]
-        # Terms should fall with their order. A fourth that rivals the third may be a ripple.
         limit = xp.where(noise <= SPREAD * state.step, _RIPPLE_IF_ROUNDED, _RIPPLE)
-        ripples = (quartic > limit * fit.gains[3]) & (quartic > 0.3 * cubic) & self.aim.settles
-        ripples &= impurity > 1e-7
+        ripples = (excess > limit) | ((cubic > 2 * limit * fit.gains[2]) & (2 * cubic > bend))
+        ripples &= (impurity > 1e-7) & self.aim.settles
         smooth = (((each_shows <= _NEAR) & roomy) | (impurity < _PURE)) & ~ripples
         per_radius = noise / radius
         found = Entries(

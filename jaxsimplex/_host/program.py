@@ -16,7 +16,7 @@ from jaxsimplex._host import stages
 from jaxsimplex._host.callback import Batched, Keyed, call_back, keep_alive
 from jaxsimplex._host.closures import ACTIVITY, Snapshot
 from jaxsimplex._host.runner import Runner, Simulator, blank
-from jaxsimplex._host.worker import Task
+from jaxsimplex._host.task import Task
 from jaxsimplex._kernels.arrays import Array, is_traced
 from jaxsimplex._plan.bounds import confine
 from jaxsimplex._plan.problem import ArraySpec, CallArrays, VectorLayout
@@ -85,7 +85,7 @@ class HostProgram:
         evaluate: Evaluator = runner
         for stage in self.stages:
             own = strict and stage is self.stages[-1]
-            guess = self.simulator.guess if stage is self.stages[0] else None
+            guess = self.simulator.guess(stage.outputs.indices) if stage is self.stages[0] else None
             evaluate = functools.partial(
                 stages.answer, evaluate, stage, strict=own, alarm=self.simulator.alarm, guess=guess
             )

@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import itertools
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -13,8 +14,11 @@ from tqdm import tqdm
 
 from jaxsimplex._adapt.sampler import TILE_NUMBERS
 from jaxsimplex._adapt.verdict import Alarm
-from jaxsimplex._host.executor import run_on_executor
-from jaxsimplex._host.worker import ContractError, Failure, Task
+from jaxsimplex._host.executor import Job, run_on_executor
+from jaxsimplex._host.remote import Failure
+from jaxsimplex._host.shipping import ByCode, ByName, Shipper
+from jaxsimplex._host.task import ContractError, Task
+from jaxsimplex._host.workers import Session, Workers
 from jaxsimplex._kernels.arrays import epsilon, is_float
 from jaxsimplex._kernels.pairs import from_pairs
 from jaxsimplex._plan.problem import CENTRE, PROBE, ArraySpec, CallArrays
@@ -30,15 +34,34 @@ _MIN_CHUNK_POINTS = 16
 
 @dataclasses.dataclass(eq=False)
 class Simulator:
-    """A black box's function, and how the user wants it called."""
+    """A black box's function, and how the user wants it called.
+
+    Attributes:
+        precisions: Those of its last results. They only say which points may go out with x.
+    """
 
     fun: Callable[..., Any]
     vectorized: bool
-    executor: Executor | None
+    executor: Executor | Workers | None
     on_error: str
     progress: bool
     alarm: Alarm = dataclasses.field(default_factory=Alarm)
-    guess: float | None = None
+    shipper: Shipper = dataclasses.field(default_factory=Shipper)
+    precisions: list[float] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        fun: Any = self.fun
+        if (name := ByName.of(fun)) is not None:
+            fun = ByCode(fun) if name.module == "__main__" else name
+        return Simulator, (fun, self.vectorized, self.executor, self.on_error, self.progress)
+
+    def guess(self, outputs: Sequence[int]) -> float | None:
+        """Return the precision to plan for, if x should not have a round of workers to itself."""
+        # A vectorized function may round otherwise in another batch.
+        if self.executor is None or self.vectorized:
+            return None
+        known = self.precisions or []
+        return max(known[i] if i < len(known) else epsilon() for i in outputs)
 
 
 def blank(spec: ArraySpec, count: int) -> np.ndarray:
@@ -63,6 +86,11 @@ class Runner:
     chunk_size: int | None
     expected: int
     _bar: Any = None
+    _errors: Any = dataclasses.field(default_factory=np.geterr)
+
+    @functools.cached_property
+    def _job(self) -> Job:
+        return Job(self.task, self.simulator.shipper, self.simulator.executor)
 
     def close(self) -> None:
         if self._bar is not None:
@@ -70,6 +98,16 @@ class Runner:
             self._bar.close()
 
     def __call__(self, row: CallArrays, count: int) -> Evaluations:
+        # fun keeps the user's NumPy settings, but is not heard at points that are ours to try.
+        trying = row.role is not None and row.role.min() == PROBE
+        modes: Any = {k: "ignore" if trying and m == "warn" else m for k, m in self._errors.items()}
+        with np.errstate(**modes):
+            found = self._evaluate(row, count)
+        if row.role is None or row.role.min() == CENTRE:
+            self.simulator.precisions = found.precisions
+        return found
+
+    def _evaluate(self, row: CallArrays, count: int) -> Evaluations:
         if self.simulator.progress and self.expected > 1:
             if self._bar is None:
                 self._bar = tqdm(total=self.expected, desc="evaluations", unit="point", leave=None)
@@ -97,13 +135,20 @@ class Runner:
             store(list(found), zip(*found.values(), strict=True))
         return Evaluations(results, [epsilon(*seen) for seen in dtypes])
 
+    @contextlib.contextmanager
     def _outcomes(
         self, calls: Iterable[tuple[Any, ...]], window: int
-    ) -> contextlib.AbstractContextManager[Iterator[tuple[int, Any]]]:
+    ) -> Iterator[Iterator[tuple[int, Any]]]:
         executor = self.simulator.executor
         if executor is None:
-            return contextlib.nullcontext(enumerate(itertools.starmap(self.task, calls)))
-        return contextlib.closing(run_on_executor(executor, self.task, calls, window))
+            yield enumerate(itertools.starmap(self.task, calls))
+            return
+        with contextlib.ExitStack() as stack:
+            if isinstance(executor, Workers):
+                executor = stack.enter_context(Session(executor, self._job.parcel()))
+            yield stack.enter_context(
+                contextlib.closing(run_on_executor(executor, self._job, calls, window))
+            )
 
     def _run_points(
         self, leaves: list[np.ndarray], roles: np.ndarray
@@ -173,10 +218,10 @@ class Runner:
             raise ContractError(f"{failure.summary}\nThis happened {place}.")
         # Inside a compiled program only the text of an exception reaches the user.
         error = RuntimeError(
-            f"fun raised {failure.summary}\n{place}\n"
+            f"fun {failure.summary}\n{place}\n"
             "Pass bounds to keep it in its domain, or on_error='nan' to step around such points."
         )
-        if failure.error is None:
+        if failure.error is None and failure.traceback:
             error.add_note(f"On the worker:\n{failure.traceback}")
         raise error from failure.error
 

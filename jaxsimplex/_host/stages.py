@@ -32,7 +32,7 @@ def answer(
     else:
         flat = second_derivative(request, row, sampler, alarm)
     flat = [
-        np.broadcast_to(a, (count, *s.shape))
+        a if np.shape(a)[:1] == (count,) else np.broadcast_to(a, (count, *s.shape))
         for a, s in zip(flat, request.answer_specs(), strict=True)
     ]
     return Evaluations(flat, [sampler.precision] * len(flat))

@@ -77,9 +77,12 @@ def partition(
 @contextlib.contextmanager
 def own_arithmetic() -> Iterator[None]:
     """Free the library's arithmetic from the user's strictness: it relies on NaN and broadcasts."""
-    with (
-        np.errstate(all="ignore"),
-        jax.numpy_rank_promotion("allow"),
-        jax.numpy_dtype_promotion("standard"),
-    ):
-        yield
+    with np.errstate(all="ignore"):
+        if (jax.numpy_rank_promotion.value, jax.numpy_dtype_promotion.value) == (
+            "allow",
+            "standard",
+        ):
+            yield  # The usual settings, and entering them again is slow.
+            return
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            yield

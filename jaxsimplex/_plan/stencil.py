@@ -148,6 +148,9 @@ def spare_points(
 def stuck_entries(stencil: Stencil) -> Array:
     """Mark, in shape `(..., n)`, the coordinates that a NumPy stencil fails to move."""
     step, lean = stencil.step_and_lean()
+    # A NaN or an infinity anywhere spreads to the pivot.
+    if lean is not None and np.isfinite(pivot(lean) + step.sum(-1, keepdims=True)).all():
+        return np.zeros_like(step[..., 0, :], bool)
     stuck = ~np.isfinite(step) | (step == 0)
     if lean is not None:
         flat = np.isnan(pivot(lean)) & ~stuck.any(-1, keepdims=True)

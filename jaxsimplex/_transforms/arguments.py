@@ -56,7 +56,9 @@ def is_numeric(leaf: object) -> bool:
 
 
 def is_float_leaf(leaf: Any) -> bool:
-    return is_numeric(leaf) and is_float(leaf.dtype if hasattr(leaf, "dtype") else np.dtype(type(leaf)))
+    return is_numeric(leaf) and is_float(
+        leaf.dtype if hasattr(leaf, "dtype") else np.dtype(type(leaf))
+    )
 
 
 def is_inexact_leaf(leaf: Any) -> bool:

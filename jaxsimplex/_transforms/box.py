@@ -12,7 +12,7 @@ from jaxsimplex._host.callback import Keyed, fingerprint
 from jaxsimplex._host.closures import Snapshot, names_tracer
 from jaxsimplex._host.program import HostProgram
 from jaxsimplex._host.runner import Simulator
-from jaxsimplex._host.worker import CLOSED_OVER
+from jaxsimplex._host.task import CLOSED_OVER
 from jaxsimplex._kernels.arrays import is_float
 from jaxsimplex._kernels.pairs import to_pairs
 from jaxsimplex._transforms.arguments import (

@@ -2,12 +2,17 @@
 
 import dataclasses
 import functools
+import math
+import numbers
 import types
+import weakref
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, Literal, Unpack
 
 from jaxsimplex._host.runner import Simulator
+from jaxsimplex._host.workers import Workers
+from jaxsimplex._kernels import checks
 from jaxsimplex._plan.options import Options, check_options
 from jaxsimplex._transforms.arguments import OptionLayer, check_argnums, check_callable
 from jaxsimplex._transforms.binding import bind
@@ -28,9 +33,15 @@ def _call(
 class BlackBox:
     """What `blackbox` returns. A class, since `functools.wraps` would copy a mere attribute."""
 
-    def __init__(self, box: BoxSettings) -> None:
+    def __init__(self, box: BoxSettings, owns_workers: bool = False) -> None:
         functools.update_wrapper(self, box.simulator.fun, updated=())
         self._box = box
+        # JAX's caches keep a box's programs long after the user has let go of it.
+        if owns_workers and isinstance(workers := box.simulator.executor, Workers):
+            weakref.finalize(self, workers.retire)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return BlackBox, (self._box, True)
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         *inner, own = self._box.layers
@@ -67,7 +78,7 @@ def _refuse_mesh(layer: OptionLayer) -> None:
     if layer.options.get("mesh") is not None:
         raise ValueError(
             "mesh splits vertices over devices, but a black box runs on the host. "
-            "Pass an executor to blackbox instead."
+            "Pass an executor to blackbox instead, or set workers."
         )
 
 
@@ -79,8 +90,9 @@ def differentiable(
 ) -> Callable[..., Any]:
     """Give a traceable function a derivative from simplex gradients, in place of autodiff's.
 
-    The values stay the same. A derivative by n numbers costs `order * (n + 1)` evaluations, in
-    forward and in reverse mode. Only the float leaves that are being differentiated are moved.
+    The values stay the same. A Jacobian by n numbers costs `order * (n + 1)` evaluations, and
+    forward mode along fewer than n tangents less.
+    Only the float leaves that are being differentiated are moved.
 
     Args:
         fun: A function that JAX can trace, with pytrees in and out.
@@ -109,6 +121,34 @@ def differentiable(
     return wrapped
 
 
+def _pool(executor: Any, workers: Any, timeout: Any, inherited: Any) -> Executor | Workers | None:
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            f"executor={executor!r} is not a concurrent.futures.Executor. Pass an instance, such "
+            "as ThreadPoolExecutor() or Dask's client.get_executor(pure=False), or set workers."
+        )
+    if workers is None and timeout is None:
+        return executor or inherited
+    if executor is not None:
+        raise ValueError(
+            f"{'timeout' if workers is None else 'workers'} needs processes that the box owns, but "
+            "executor runs fun on yours. Drop one of the two."
+        )
+    if workers is not None and not (checks.is_integer(workers) and workers > 0):
+        raise (ValueError if checks.is_integer(workers) else TypeError)(
+            f"workers={workers!r} is no number of processes. Use a whole number, 1 or more, or "
+            "None to run fun in this process."
+        )
+    is_number = isinstance(timeout, numbers.Real) and not isinstance(timeout, bool)
+    if timeout is not None and not (is_number and timeout > 0):
+        raise (ValueError if is_number else TypeError)(
+            f"timeout={timeout!r} is no time to wait. Use a positive number of seconds, or None."
+        )
+    if isinstance(inherited, Workers):
+        workers, timeout = workers or inherited.count, timeout or inherited.timeout
+    return Workers(int(workers or 1), None if timeout in (None, math.inf) else float(timeout))
+
+
 def blackbox(
     fun: Callable[..., Any],
     result_shape: Any = None,
@@ -118,13 +158,16 @@ def blackbox(
     executor: Executor | None = None,
     on_error: Literal["raise", "nan"] = "raise",
     progress: bool = False,
+    workers: int | None = None,
+    timeout: float | None = None,
     **options: Unpack[Options],
 ) -> Callable[..., Any]:
     """Put a function that JAX cannot trace inside a JAX model, with a derivative.
 
     `fun` runs on the host. It gets its own writable NumPy arrays, floats as float64, and its
-    result is copied at once. A value costs 1 evaluation, and a value with its derivative by
-    n numbers at most `order * (n + 1) + 2`, unless points fail.
+    result is copied at once. A value costs 1 evaluation, a value with its gradient by n numbers
+    `order * (n + 1) + 1`, and a `jax.jvp` 5. The values are checked. Where they are noisy, rounded
+    or badly scaled, more points are evaluated, and what may still be off gets an `AccuracyWarning`.
 
     Args:
         fun: Any Python function whose result depends on its arguments alone.
@@ -136,6 +179,10 @@ def blackbox(
         on_error: `"raise"` reports an exception from `fun` with its point. `"nan"` treats it as
             a failed point, like a value that is not finite.
         progress: Whether to show a bar over the evaluations.
+        workers: That many processes run the evaluations. The box starts, reuses and ends them,
+            and a crash in one is a failed point. Not together with `executor`.
+        timeout: The seconds after which a call of `fun` is killed, with all that it started, and
+            is a failed point. Start-up does not count. Implies `workers=1` if that is unset.
         **options: See `Options`.
 
     Returns:
@@ -153,22 +200,21 @@ def blackbox(
         check_result_shape(result_shape)
     if on_error not in ("raise", "nan"):
         raise ValueError(f"on_error={on_error!r} is unknown. Use 'raise' or 'nan'.")
-    if executor is not None and not isinstance(executor, Executor):
-        raise TypeError(
-            f"executor={executor!r} is not a concurrent.futures.Executor. Pass an instance, "
-            "such as ThreadPoolExecutor() or, for Dask, client.get_executor(pure=False)."
-        )
+    inherited = target.simulator.executor if isinstance(target, BoxSettings) else None
+    pool = _pool(executor, workers, timeout, inherited)
     if not isinstance(target, BoxSettings):
-        simulator = Simulator(fun, vectorized, executor, on_error, progress)
-        return BlackBox(BoxSettings(simulator, result_shape, (layer,)))
+        simulator = Simulator(fun, vectorized, pool, on_error, progress)
+        return BlackBox(BoxSettings(simulator, result_shape, (layer,)), owns_workers=True)
     # A box of a box keeps whatever is left at its default here.
     inner = target.simulator
     simulator = Simulator(
         inner.fun,
         inner.vectorized,
-        executor or inner.executor,
+        pool,
         inner.on_error if on_error == "raise" else on_error,
         progress or inner.progress,
     )
     declared = target.result_shape if result_shape is None else result_shape
-    return BlackBox(BoxSettings(simulator, declared, (*target.layers, layer)))
+    return BlackBox(
+        BoxSettings(simulator, declared, (*target.layers, layer)), pool is not inherited
+    )

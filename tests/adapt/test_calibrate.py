@@ -1,5 +1,4 @@
 import math
-import zlib
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -7,16 +6,23 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.integrate import solve_ivp
 
 import jaxsimplex as jsx
-from tests.helpers import Spy, both_paths, namespace, on, relative_error, wavy, wavy_gradient
+from tests.helpers import (
+    Spy,
+    both_paths,
+    namespace,
+    on,
+    pendulum,
+    relative_error,
+    wavy,
+    wavy_gradient,
+    with_noise,
+)
 
 X = np.array([0.3, -0.7, 1.1])
 UNITS = np.array([1e-9, 1.0, 1e9])
-
-
-def with_noise(fun, level):
-    return lambda x: fun(x) + level * np.random.default_rng(zlib.crc32(x.tobytes())).normal()
 
 
 def calibrated(fun, x, path="host", **options):
@@ -205,3 +211,30 @@ def test_it_refuses_to_be_traced():
 def test_an_exception_at_the_point_itself_is_raised():
     with pytest.raises(RuntimeError, match="ZeroDivisionError"):
         jsx.calibrate(jsx.blackbox(lambda x: 1 / 0), X)
+
+
+def _van_der_pol(mu, **options):
+    rates = lambda t, y: [y[1], mu * (1 - y[0] ** 2) * y[1] - y[0]]
+    return solve_ivp(rates, (0, 10), [2, 0], **options).y[0, -1]
+
+
+@pytest.mark.parametrize("name", ["pendulum", "van der Pol"])
+def test_the_error_covers_that_of_an_adaptive_solver(name):
+    tight = lambda mu: _van_der_pol(mu, method="DOP853", rtol=1e-12, atol=1e-12)
+    fun, x, truth = pendulum, 9.81, -0.0336
+    if name == "van der Pol":
+        fun, x, truth = _van_der_pol, 1.0, (tight(1.0001) - tight(0.9999)) / 2e-4
+    box = jsx.blackbox(fun)
+    calibration = jsx.calibrate(box, x)
+    assert "adaptive solver" in calibration.message and calibration.evaluations <= 80
+    with pytest.warns(jsx.AccuracyWarning):
+        found = jsx.estimate(box, **calibration.options)(x)
+    assert abs(found.gradient - truth) < found.error < 2 and not found.ok
+
+
+@pytest.mark.parametrize("extra", [lambda t: abs(t - 0.32), lambda t: 1e-3 * np.sin(1e4 * t)])
+def test_a_kink_nearby_or_a_ripple_is_not_taken_for_a_solver(extra):
+    found, gradient = calibrated(lambda x: wavy(x) + extra(x[0]), X)
+    slope = (extra(0.3 + 1e-9) - extra(0.3 - 1e-9)) / 2e-9
+    assert found.noise < 1e-12
+    assert_allclose(gradient, wavy_gradient(X) + np.array([slope, 0, 0]), rtol=1e-6)

@@ -14,7 +14,7 @@ SIGNATURES = {
     "aligned_gradient": "(values, radius, *, orientation=-1)",
     "arms": "(n, *, orientation=-1, dtype=None)",
     "blackbox": "(fun, result_shape=None, *, argnums=None, vectorized=False, executor=None, "
-    "on_error='raise', progress=False, **options)",
+    "on_error='raise', progress=False, workers=None, timeout=None, **options)",
     "calibrate": "(fun, *args, argnums=0, **options)",
     "differentiable": "(fun, *, argnums=None, **options)",
     "edge_length": "(n, radius)",
@@ -65,7 +65,7 @@ def test_fields(name):
 
 def test_importing_changes_no_setting_and_starts_no_backend():
     script = (
-        "import jax; before = dict(jax.config.values); import jaxsimplex\n"
+        "import jax; before = dict(jax.config.values); from jaxsimplex import *\n"
         "assert all(jax.config.values[name] == value for name, value in before.items())\n"
         "jax.config.update('jax_num_cpu_devices', 3); print(jax.device_count('cpu'))"
     )

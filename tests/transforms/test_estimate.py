@@ -1,3 +1,4 @@
+import contextlib
 import dataclasses
 
 import jax
@@ -43,7 +44,7 @@ def test_the_error_covers_the_true_one_without_being_vast(path, stencil, options
 
 @both_paths
 def test_noise_widens_the_radius_and_enters_the_error(path):
-    plain = jax.vmap(jsx.grad(on(path, noisy)))(POINTS)
+    plain = jax.vmap(jsx.grad(on(path, noisy), adapt=False))(POINTS)
     found = jax.jit(jax.vmap(jsx.estimate(on(path, noisy), noise=1e-6)))(POINTS)
     assert relative_error(found.gradient, TRUTH) < 1e-3 < 1e-2 < relative_error(plain, TRUTH)
     assert np.all(_excess(found) >= 1)
@@ -70,7 +71,8 @@ def test_noise_gives_a_useful_radius_at_any_size_of_function(size):
 )
 def test_a_kink_or_jump_shows_as_a_large_error(path, stencil, order, n, rough):
     fun = on(path, lambda x: rough(x[0]) + x.sum())
-    assert jsx.estimate(fun, order=order, stencil=stencil)(np.zeros(n)).error[0] > 0.3
+    with pytest.warns(jsx.AccuracyWarning) if path == "host" else contextlib.nullcontext():
+        assert jsx.estimate(fun, order=order, stencil=stencil)(np.zeros(n)).error[0] > 0.3
 
 
 def test_one_dimension_has_a_truncation_error_at_order_one():

@@ -1,14 +1,14 @@
-"""One call of a black box, as it runs in this process or on a worker."""
+"""One call of a black box, and the check of its result against the declared one."""
 
 import dataclasses
 import functools
-import traceback
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from jaxsimplex._host.remote import Failure
 from jaxsimplex._kernels.arrays import is_float
 from jaxsimplex._plan.problem import ArraySpec
 
@@ -26,20 +26,7 @@ class _MisfitError(ValueError):
     """A result that is unlike the declared one."""
 
 
-@dataclasses.dataclass
-class Failure:
-    """An exception that `fun` raised, or a `misfit` result. Only text is sure to pickle."""
-
-    summary: str
-    traceback: str = ""
-    misfit: bool = False
-    error: Exception | None = None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return Failure, (self.summary, self.traceback, self.misfit)
-
-
-def _trips_over_tracer(error: BaseException | None) -> bool:
+def _refuse_tracer(error: BaseException | None) -> None:
     """Look down the chain too: NumPy and SciPy wrap JAX's errors in their own."""
     kinds = (
         jax.errors.UnexpectedTracerError,
@@ -49,7 +36,8 @@ def _trips_over_tracer(error: BaseException | None) -> bool:
     )
     while error is not None and not isinstance(error, kinds):
         error = error.__cause__ or error.__context__
-    return error is not None
+    if error is not None:
+        raise ContractError(CLOSED_OVER) from error
 
 
 def _as_array(leaf: Any) -> np.ndarray:
@@ -115,15 +103,21 @@ class Task:
     ) -> tuple[Any, ...] | Failure:
         try:
             result = self.fun(*args, **kwargs)
-            if isinstance(result, float) and self._is_one_float and not batch:
-                return (result,)  # The commonest result needs no copy and no check.
+        except Exception as error:
+            _refuse_tracer(error)
+            return Failure.of(error)
+        if isinstance(result, float) and self._is_one_float and not batch:
+            return (result,)  # The commonest result needs no copy and no check.
+        return self.read(result, batch)
+
+    def read(self, result: Any, batch: tuple[int, ...]) -> tuple[Any, ...] | Failure:
+        try:
             return self._read(result, batch)
         except Exception as error:
-            if _trips_over_tracer(error):
-                raise ContractError(CLOSED_OVER) from error
-            if isinstance(error, _MisfitError):
-                return Failure(str(error), misfit=True)
-            return Failure(f"{type(error).__name__}: {error}", traceback.format_exc(), error=error)
+            _refuse_tracer(error)
+            if not isinstance(error, _MisfitError):
+                raise
+            return Failure(str(error), misfit=True)
 
     def _read(self, result: Any, batch: tuple[int, ...]) -> tuple[Any, ...]:
         try:

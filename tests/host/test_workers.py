@@ -1,0 +1,279 @@
+"""Processes that a box owns. The simulators here really hang, exit and crash."""
+
+import ctypes
+import gc
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import psutil
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxsimplex as jsx
+from tests.project.scripts import run_python
+
+pytestmark = pytest.mark.timeout(180)
+X = np.array([0.3, -0.7])
+
+
+def _running(pid):
+    try:
+        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+    except psutil.NoSuchProcess:
+        return False
+
+
+def _wait_until(condition):
+    deadline = time.monotonic() + 60
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+def _noted(folder):
+    return [int(path.name) for path in folder.iterdir() if path.name.isdigit()]
+
+
+def _all_end(pids):
+    assert pids
+    _wait_until(lambda: not any(map(_running, pids)))
+
+
+def _faulty(fault):
+    def fun(x):
+        if x[0] > 0.3:
+            {
+                "hang": lambda: time.sleep(1e6),
+                "exit": lambda: os._exit(3),
+                "segfault": lambda: ctypes.string_at(0),
+            }[fault]()
+        return np.sin(x).sum()
+
+    return fun
+
+
+FAULTS = {"hang": "timeout=1 seconds", "exit": "exit code 3", "segfault": "signal SIGSEGV"}
+
+
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_hang_or_a_crash_is_a_failed_point(fault):
+    box = jsx.blackbox(_faulty(fault), workers=3, timeout=1)
+    with pytest.raises(RuntimeError, match=rf"{FAULTS[fault]}.*\nat the point x=\[0.4 0.5\]"):
+        box(np.array([0.4, 0.5]))
+    assert box(X) == np.sin(X).sum()
+    forgiving = jsx.blackbox(box, on_error="nan")
+    assert_allclose(jax.jit(jax.grad(forgiving))(X), np.cos(X), rtol=1e-5)
+
+
+def test_a_timeout_ends_all_that_the_simulator_started(tmp_path):
+    def fun(x):
+        children = [subprocess.Popen(["sleep", "999"], start_new_session=new) for new in (0, 1)]
+        for pid in (os.getpid(), *(child.pid for child in children)):
+            (tmp_path / str(pid)).touch()
+        children[0].wait()
+
+    assert np.isnan(jsx.blackbox(fun, timeout=1, on_error="nan")(1.0))
+    _all_end(_noted(tmp_path))
+
+
+HANGS_IN_C = """
+import ctypes, os, pathlib, signal, subprocess
+import jax, numpy as np, jaxsimplex as jsx
+signal.signal(signal.SIGINT, signal.default_int_handler)
+
+def fun(x):
+    for pid in (os.getpid(), subprocess.Popen(["sleep", "999"]).pid):
+        pathlib.Path(str(pid)).touch()
+    ctypes.PyDLL(None).sleep(999)  # Keeps the interpreter's lock.
+
+jax.grad(jsx.blackbox(fun, workers=2))(np.ones(2))
+"""
+
+
+@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL], ids=lambda how: how.name)
+def test_nothing_outlives_a_script_without_a_main_guard(how, tmp_path):
+    (tmp_path / "script.py").write_text(HANGS_IN_C)
+    with subprocess.Popen(
+        [sys.executable, "script.py"], cwd=tmp_path, stderr=subprocess.DEVNULL
+    ) as script:
+        try:
+            _wait_until(lambda: len(_noted(tmp_path)) == 4)
+            family = [child.pid for child in psutil.Process(script.pid).children(recursive=True)]
+            script.send_signal(how)
+            script.wait(60)
+        finally:
+            script.kill()
+    _all_end([*_noted(tmp_path), *family])
+
+
+def test_workers_start_late_are_reused_and_end_with_the_box():
+    before = set(psutil.Process().children())
+    box = jsx.blackbox(lambda x: x * 0 + os.getpid(), workers=2, adapt=False)
+    assert set(psutil.Process().children()) <= before
+    pids = {int(pid) for _ in range(3) for pid in jax.jit(jax.vmap(box))(np.ones(8))}
+    assert len(pids) == 2 and os.getpid() not in pids
+    psutil.Process(min(pids)).kill()  # A worker that dies while idle costs no point.
+    _all_end([min(pids)])
+    pids |= set(map(int, jax.vmap(box)(np.ones(8))))
+    del box
+    gc.collect()
+    _all_end(pids)
+
+
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_results_are_those_of_a_serial_run_bit_for_bit(vectorized):
+    matrix = np.random.default_rng(0).normal(size=(2, 5))
+    fun = lambda x: np.round(np.exp(x @ matrix).sum(-1), 9)
+
+    def run(**options):
+        box = jsx.blackbox(fun, vectorized=vectorized, **options)
+        found = jax.vmap(jsx.estimate(box))(np.array([X, 2 * X])), jax.hessian(box)(X)
+        return jax.tree.leaves((found, jax.jvp(box, (X,), (X,))))
+
+    for found, expected in zip(run(workers=2), run(), strict=True):
+        assert_array_equal(found, expected)
+
+
+def test_a_float32_simulator_is_planned_for_as_in_a_serial_run():
+    fun = lambda x: np.sin(x.astype(np.float32)).sum()
+    box = jsx.blackbox(fun, workers=2)
+    assert_array_equal([jsx.grad(box)(X), jsx.grad(box)(X)], [jsx.grad(jsx.blackbox(fun))(X)] * 2)
+
+
+def test_x_goes_out_together_with_the_vertices():
+    barrier = threading.Barrier(7, timeout=60)
+    with ThreadPoolExecutor(7) as threads:
+        box = jsx.blackbox(lambda x: 0 * barrier.wait() + x @ x, executor=threads)
+        assert_allclose(jax.jit(jax.value_and_grad(box))(X)[1], 2 * X)
+
+
+def test_a_large_function_is_pickled_once_and_again_when_it_changes():
+    pickles = []
+
+    class Mesh:
+        def __init__(self):
+            self.table = np.ones(100_000_000 // 8)
+
+        def __call__(self, x):
+            return self.table[777] * x @ x
+
+        def __reduce__(self, note=pickles.append):
+            note(1)
+            table = self.table
+            return (lambda: lambda x: table[777] * x @ x), ()
+
+    mesh = Mesh()
+    gradient = jax.jit(jax.grad(jsx.blackbox(mesh, workers=2)))
+    assert_allclose([gradient(X) for _ in range(10)], [2 * X] * 10)
+    assert len(pickles) == 1
+    mesh.table[777] = 5
+    assert_allclose(gradient(X), 10 * X)
+
+
+def test_a_worker_is_light_and_shares_the_cores(monkeypatch):
+    def fun(x):
+        limits = (os.environ[f"{name}_NUM_THREADS"] for name in ("OMP", "OPENBLAS", "MKL"))
+        return ["jax" in sys.modules, *map(int, limits)]
+
+    for name in ("OMP", "OPENBLAS"):
+        monkeypatch.delenv(f"{name}_NUM_THREADS", raising=False)
+    monkeypatch.setenv("MKL_NUM_THREADS", "5")
+    assert jsx.blackbox(fun, 4, workers=os.cpu_count())(1.0).tolist() == [0, 1, 1, 5]
+
+
+def test_a_function_may_use_jax_on_a_worker():
+    box = jsx.blackbox(lambda x: jax.jit(jax.numpy.sin)(x), 2, workers=1)
+    assert_allclose(jax.jit(jax.jacrev(box))(X), np.diag(np.cos(X)), atol=1e-9)
+
+
+def test_a_box_with_workers_pickles_without_them():
+    box = pickle.loads(pickle.dumps(jsx.blackbox(np.sum, timeout=60)))
+    assert box(X) == X.sum()
+
+
+class _DiesOnLoad:
+    def __call__(self, x):
+        return x
+
+    def __reduce__(self):
+        return os._exit, (7,)
+
+
+@pytest.mark.parametrize(
+    ("fun", "options", "message"),
+    [
+        (np.sum, {"workers": 0}, "workers=0 .* 1 or more"),
+        (np.sum, {"workers": 2.5}, "workers=2.5"),
+        (np.sum, {"timeout": -1}, "timeout=-1 .* positive"),
+        (np.sum, {"timeout": np.nan}, "timeout=nan"),
+        (np.sum, {"workers": 2, "executor": ThreadPoolExecutor(1)}, "workers .* executor .* Drop"),
+        (np.sum, {"timeout": 2, "executor": ThreadPoolExecutor(1)}, "timeout .* executor .* Drop"),
+        (lambda x, lock=threading.Lock(): x, {"workers": 1}, "cannot be pickled.*lock.*inside fun"),  # noqa: B008
+        (_DiesOnLoad(), {"workers": 2}, "could not start.*exit code 7"),
+    ],
+)
+def test_bad_input_is_named(fun, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        jax.grad(jsx.blackbox(fun, on_error="nan", **options))(1.0)
+
+
+IN_A_SCRIPT = """
+import dataclasses, multiprocessing, sys, warnings
+from concurrent.futures import ProcessPoolExecutor
+import distributed, jax, loky, numpy as np, jaxsimplex as jsx
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class State:
+    energy: float
+    heavy: float
+
+class Table:
+    pickles = 0
+    def __init__(self):
+        self.values = np.ones(2_000_000)
+    def __getstate__(self):
+        Table.pickles += 1
+        return vars(self)
+
+table = Table()
+def simulate(x):
+    return State(table.values[7] * x @ x, float("jax" in sys.modules))
+
+@jsx.blackbox
+def decorated(x):
+    return x @ x
+
+if __name__ == "__main__":
+    warnings.filterwarnings("error", message=".*large graph")
+    x, scalar = np.array([1.0, 2.0]), jax.ShapeDtypeStruct((), "float32")
+    cluster = distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None,
+        scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},
+    )
+    with cluster, distributed.Client(cluster) as client, loky.ProcessPoolExecutor(2) as pool:
+        dask = client.get_executor(pure=False)
+        for options in ({"workers": 2}, {"executor": pool}, {"executor": dask}):
+            box, Table.pickles = jsx.blackbox(simulate, State(scalar, scalar), **options), 0
+            for _ in range(3):
+                assert np.allclose(jax.grad(lambda x: box(x).energy)(x), 2 * x)
+            assert Table.pickles == 1
+            print(box(x).heavy)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as spawned:
+        for options in ({"executor": spawned}, {"workers": 1}):
+            assert np.allclose(jax.grad(jsx.blackbox(decorated, **options))(x), 2 * x)
+        assert spawned.submit(decorated, x).result() == 5
+"""
+
+
+def test_every_pool_takes_what_a_script_defines_and_gets_it_once(tmp_path):
+    # Dask's own workers import the script, and JAX with it.
+    assert run_python(IN_A_SCRIPT, tmp_path).split()[:2] == ["0.0", "0.0"]
