@@ -45,7 +45,7 @@ notebooks: .venv/installed-notebooks
 	$(BIN)/jupyter execute --inplace --NotebookClient.record_timing=False notebooks/*.ipynb
 
 bench: .venv/installed-bench
-	for name in kernels host executors mesh device; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in kernels host executors soak sparse mesh device; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 accuracy: .venv/installed-bench
 	for name in stencils smoothing real_boxes accuracy optimiser; do $(BIN)/python -m benchmarks.$$name || exit; done

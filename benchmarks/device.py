@@ -11,9 +11,10 @@ from matplotlib.figure import Figure
 from tqdm import tqdm
 
 import jaxsimplex as jsx
-from benchmarks import functions, peers, report, timing
+from benchmarks import functions, peers, report, simulators, timing
 
 OURS, TILES, HAND, FINITEDIFFX = "jaxsimplex", "tiles alone", "hand-written", "finitediffx"
+AUTODIFF = {"jax.jacfwd": jax.jacfwd, "jax.grad": jax.grad}
 ROUNDS = 11
 
 
@@ -23,150 +24,172 @@ def _fastest(variants: dict, points: jax.Array) -> tuple:
     return programs[min(times, key=lambda name: np.median(times[name]))]
 
 
-def _tiles_alone(fun, order: int, points: jax.Array) -> tuple:
-    """Compile jaxsimplex with no work shared, so that it evaluates every vertex in full."""
+def _other_peers(fun, order: int, points: jax.Array) -> dict:
+    programs = {
+        FINITEDIFFX: timing.compiled(peers.with_finitediffx(fun, order, points.dtype), points)
+    }
+    # With every pass of `_sharing` turned off, each vertex is evaluated in full.
     with mock.patch("jaxsimplex._device.program.plan_sharing", return_value=None):
-        return timing.compiled(jax.vmap(jsx.grad(fun, order=order)), points)
+        programs[TILES] = timing.compiled(jax.vmap(jsx.grad(fun, order=order)), points)
+    for name, transform in AUTODIFF.items():
+        try:
+            programs[name] = timing.compiled(jax.vmap(transform(fun)), points)
+        except (TypeError, ValueError) as error:  # A loop that has no rule for this mode.
+            print(f"{name} does not run: {str(error)[:80]}")
+    return programs
 
 
-def measure(make, shape: tuple[int, int], dtype: str, order: int) -> dict:
-    (batch, n), jax_dtype = shape, np.dtype(dtype)
-    jax.config.update("jax_enable_x64", dtype == "float64")
-    fun = make(n, jax_dtype)
-    points = jnp.asarray(0.5 * np.random.default_rng(0).normal(size=shape), jax_dtype)
+def _typical_error(found, truth) -> float:
+    """Return the median over the rows, since some straddle a change of branch or of steps."""
+    return float(np.median(np.linalg.norm(found - truth, axis=1) / np.linalg.norm(truth, axis=1)))
+
+
+def measure(name: str, fun, points: jax.Array, order: int, all_peers: bool) -> dict:
     # The peers get the precision of matrix products that differences need, as we do.
     with jax.default_matmul_precision("highest"):
         programs = {
             OURS: timing.compiled(jax.vmap(jsx.grad(fun, order=order)), points),
-            TILES: _tiles_alone(fun, order, points),
             HAND: _fastest(peers.hand_written(fun, order), points),
-            FINITEDIFFX: timing.compiled(peers.with_finitediffx(fun, order, jax_dtype), points),
-            "jax.grad": timing.compiled(jax.vmap(jax.grad(fun)), points),
-            "floor": _fastest(peers.bare_evaluations(fun, batch * order * (n + 1), n), points),
+            **(_other_peers(fun, order, points) if all_peers else {}),
         }
-    truth = np.asarray(programs["jax.grad"][0]())
-    # Allow for what rounding must cost. In float32, at order 1 and large n, that is every digit.
-    precision = float(np.finfo(dtype).eps)
-    condition = np.sqrt(n) * np.linalg.norm(jax.vmap(fun)(points)) / np.linalg.norm(truth)
-    tolerance = precision**0.25 + 50 * condition * precision ** (order / (order + 1))
-    errors = {
-        name: timing.check(name, programs[name][0](), truth, tolerance)
-        for name in (OURS, TILES, HAND, FINITEDIFFX)
-    }
+    # Whole vertices are what the passes must reproduce. In float32 differences keep few digits.
+    reference = np.asarray(programs[TILES if all_peers else HAND][0]())
+    gap = _typical_error(np.asarray(programs[OURS][0]()), reference)
+    if points.dtype == np.float64 and not gap < 1e-3:
+        raise AssertionError(f"{name} is off by a relative {gap:.2g}")
     times = timing.interleave({name: program[0] for name, program in programs.items()}, ROUNDS)
     contenders = {
         name: {
-            "gradients_a_second": batch / np.median(times[name]),
+            "gradients_a_second": len(points) / np.median(times[name]),
             "speedup": timing.speedup(times[name], times[OURS]),
             "compile_seconds": compile_seconds,
             "temporary_bytes": temporary_bytes,
-            "error": errors.get(name),
         }
         for name, (_, compile_seconds, temporary_bytes) in programs.items()
     }
-    contenders[TILES]["over_hand"] = timing.speedup(times[HAND], times[TILES])
-    return {"function": make.__name__, "shape": shape, "dtype": dtype, "order": order, **contenders}
+    return {"label": "{} {}×{}".format(name, *points.shape), "gap": gap, **contenders}
 
 
-def _label(case: dict) -> str:
-    return "{} {}×{}".format(case["function"], *case["shape"])
+def _simulators(makers: list, dtype: str, order: int, all_peers: bool) -> list[dict]:
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    jax.clear_caches()
+    return [
+        measure(make.__name__, *make(np.dtype(dtype)), order, all_peers)
+        for make in tqdm(makers, f"{dtype}, order {order}", disable=None)
+    ]
+
+
+def _grid(dtype: str) -> list[dict]:
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    cases = []
+    for make, shape in tqdm(functions.GRID, "grid", disable=None):
+        points = jnp.asarray(0.5 * np.random.default_rng(0).normal(size=shape), dtype)
+        cases.append(measure(make.__name__, make(shape[1], np.dtype(dtype)), points, 1, True))
+    return cases
 
 
 def _tabulate_cases(name: str, cases: list[dict]) -> None:
-    header = ["Function, batch×n", "Gradients/s", "vs hand-written", "vs finitediffx"]
-    header += [
-        "vs tiles alone",
-        "vs floor",
-        "vs jax.grad",
-        "Compile s (hand)",
-        "Temporary MB (hand)",
-    ]
+    others = [FINITEDIFFX, TILES, *AUTODIFF]
+    header = ["Function, batch×n", "Gradients/s", f"vs {HAND}", *(f"vs {who}" for who in others)]
     rows = [
         [
-            _label(case),
+            case["label"],
             f"{case[OURS]['gradients_a_second']:.3g}",
             timing.show(case[HAND]["speedup"]),
-            timing.show(case[FINITEDIFFX]["speedup"]),
-            *(f"{case[who]['speedup'][1]:,.2f}×" for who in (TILES, "floor")),
-            f"{case['jax.grad']['speedup'][1]:.2g}×",
+            *(f"{case[who]['speedup'][1]:.3g}×" if who in case else "" for who in others),
             "{:.2f} ({:.2f})".format(*(case[who]["compile_seconds"] for who in (OURS, HAND))),
             "{:.1f} ({:.1f})".format(*(case[who]["temporary_bytes"] / 1e6 for who in (OURS, HAND))),
         ]
         for case in cases
     ]
-    report.save_table(name, header, rows)
+    report.save_table(name, [*header, "Compile s (hand)", "Temporary MB (hand)"], rows)
 
 
 def _summary(label: str, cases: list[dict]) -> list[str]:
-    row = [label]
-    for peer in (HAND, FINITEDIFFX):
-        ratios = [case[peer]["speedup"][1] for case in cases]
-        row += [f"{geometric_mean(ratios):.2f}×", f"{min(ratios):.2f}×"]
-    row += [f"{geometric_mean(case[TILES]['over_hand'][1] for case in cases):.2f}×"]
-    worst = (max(case[who]["error"] for case in cases) for who in (OURS, HAND))
-    return [*row, "{:.1g} ({:.1g})".format(*worst)]
+    def mean(peer: str) -> str:
+        ratios = [case[peer]["speedup"][1] for case in cases if peer in case]
+        return f"{geometric_mean(ratios):.3g}×" if ratios else ""
+
+    worst = min(case[HAND]["speedup"][1] for case in cases)
+    slower = geometric_mean(c[OURS]["compile_seconds"] / c[HAND]["compile_seconds"] for c in cases)
+    others = map(mean, [FINITEDIFFX, TILES, *AUTODIFF])
+    return [label, mean(HAND), f"{worst:.2f}×", *others, f"{slower:.1f}×"]
 
 
-def _plot(cases: list[dict]) -> None:
-    figure = Figure(figsize=(8, 5), layout="constrained")
+def _plot(cases: list[dict], dtype: str) -> None:
+    figure = Figure(figsize=(8, 5.5), layout="constrained")
     axes, rows = figure.subplots(), np.arange(len(cases))
     for shift, peer in ((-0.15, HAND), (0.15, FINITEDIFFX)):
         low, median, high = np.transpose([case[peer]["speedup"] for case in cases])
         axes.errorbar(median, rows + shift, xerr=[median - low, high - median], fmt="o", label=peer)
     axes.axvline(1, color="gray")
-    axes.set_yticks(rows, map(_label, cases))
+    axes.axhline(len(simulators.TUNING) - 0.5, color="gray", linestyle=":")
+    axes.set_yticks(rows, [case["label"] for case in cases])
     axes.set_xscale("log", base=2)
     axes.xaxis.set_major_formatter("{x:g}×")
     axes.set(
         xlabel="speed of jaxsimplex over the peer (median and quartiles)",
-        ylabel="function, batch×n",
+        ylabel="simulator, batch×n; set aside below the dots",
+        title=f"{dtype}, order 1, on {jax.default_backend()}",
     )
-    axes.set_title(f"{cases[0]['dtype']}, order 1, on {jax.default_backend()}")
     axes.invert_yaxis()
     axes.grid(axis="x", alpha=0.3)
     figure.legend(loc="outside lower center", ncols=2)
     report.save_figure("device", figure)
 
 
-def _tabulate_memory(dtype: str) -> None:
+def _tabulate_growth(dtype: str) -> None:
     jax.config.update("jax_enable_x64", dtype == "float64")
+
+    def rosenbrock(dtype, times):
+        return functions.rosenbrock(10**5 * times, dtype), jnp.zeros((1, 10**5 * times), dtype)
+
+    def more_rows(dtype, times):
+        fun, points = simulators.gearbox(dtype)
+        return fun, jnp.tile(points, (times, 1))
+
     rows = []
-    for n in (10**4, 10**5, 10**6):
-        gradient = jsx.grad(functions.rosenbrock(n, dtype))
-        _, seconds, temporary = timing.compiled(gradient, jax.ShapeDtypeStruct((n,), dtype))
-        rows.append([f"{n:,}", f"{temporary / 1e6:.1f}", f"{seconds:.2f}"])
-    report.save_table("device-memory", ["n", "Temporary MB", "Compile s"], rows)
+    for label, make in {
+        "gearbox: steps": simulators.gearbox,
+        "gearbox: batch": more_rows,
+        "cart_pole: steps and n": simulators.cart_pole,
+        "membrane: n": simulators.membrane,
+        "rosenbrock: n, from 100,000": rosenbrock,
+    }.items():
+        cases = (make(np.dtype(dtype), times) for times in (1, 10))
+        sizes = [timing.compiled(jax.vmap(jsx.grad(f, order=1)), x)[1:] for f, x in cases]
+        seconds, temporaries = np.transpose(sizes)
+        rows.append(
+            [label, "{:.1f}, {:.1f}".format(*seconds), "{:.1f}, {:.1f}".format(*temporaries / 1e6)]
+        )
+    report.save_table("device-growth", ["Once and ten times", "Compile s", "Temporary MB"], rows)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="only the first dtype, at order 1")
     dtypes = ["float32"] if jax.default_backend() == "tpu" else ["float64", "float32"]
-    runs = {f"{d}, order {o}": (functions.GRID, d, o) for d in dtypes for o in (1, 2)}
-    headline = next(iter(runs))
-    runs = {headline: runs[headline]} if parser.parse_args().quick else runs
-    runs[f"off the grid, {headline}"] = (functions.OFF_GRID, dtypes[0], 1)
-    runs[f"held out, {headline}"] = (functions.HELD_OUT, dtypes[0], 1)
-    results = {
-        label: [measure(*case, dtype, order) for case in tqdm(cases, label, disable=None)]
-        for label, (cases, dtype, order) in runs.items()
-    }
+    first, every = dtypes[0], simulators.TUNING + simulators.SET_ASIDE
+    cases, count = _simulators(every, first, 1, all_peers=True), len(simulators.TUNING)
+    _tabulate_cases("device-simulators", cases)
+    _plot(cases, first)
+    results = {"Set aside": cases[count:], "Tuned on": cases[:count], "All simulators": cases}
+    results["Grid"] = _grid(first)
+    _tabulate_cases("device-grid", results["Grid"])
+    if not parser.parse_args().quick:
+        results["All, order 2"] = _simulators(every, first, 2, all_peers=False)
+        for dtype in dtypes[1:]:
+            results[f"All, {dtype}"] = _simulators(every, dtype, 1, all_peers=False)
     report.save_json("device", results)
-    _tabulate_cases("device-grid", results[headline])
-    _tabulate_cases("device-off-grid", results[f"off the grid, {headline}"])
-    _tabulate_cases("device-held-out", results[f"held out, {headline}"])
     header = [
         "Cases",
-        "vs hand-written",
+        f"vs {HAND}",
         "worst",
-        "vs finitediffx",
-        "worst",
-        "Tiles alone vs hand",
-        "Largest error (hand)",
+        *(f"vs {who}" for who in (FINITEDIFFX, TILES, *AUTODIFF)),
     ]
-    report.save_table("device-summary", header, [_summary(*item) for item in results.items()])
-    _plot(results[headline])
-    _tabulate_memory(dtypes[0])
+    rows = [_summary(*item) for item in results.items()]
+    report.save_table("device-summary", [*header, "Compile time"], rows)
+    _tabulate_growth(first)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,5 @@
-"""Speed-up from executors, and the host's peak memory on a large batch."""
+"""Speed-up from workers and executors, and the host's peak memory on a large batch."""
 
-import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -8,55 +7,63 @@ import distributed
 import jax
 import loky
 import numpy as np
-import psutil
 
 import jaxsimplex as jsx
 from benchmarks import report, timing
 
 
 def waits(x):
-    time.sleep(0.02)
+    time.sleep(0.04)
     return x @ x
 
 
 def computes(x):
-    sum(k * k for k in range(500_000))
+    sum(k * k for k in range(1_000_000))
     return x @ x
 
 
-def _speedups(fun, executors: dict) -> list[list[str]]:
-    x = np.linspace(1, 2, 19)
+def _speedups(fun, ways: dict, n: int) -> list[list[str]]:
+    x = np.linspace(1, 2, n)
     contenders = {}
-    for name, executor in {"serial": None, **executors}.items():
-        run = jax.jit(jax.value_and_grad(jsx.blackbox(fun, executor=executor)))
+    for name, options in {"serial": {}, **ways}.items():
+        run = jax.jit(jax.value_and_grad(jsx.blackbox(fun, **options)))
         timing.check(name, run(x)[1], 2 * x, 1e-8)
         contenders[name] = lambda run=run: run(x)
     times = timing.interleave(contenders, rounds=7)
     return [
         [fun.__name__, name, timing.show(timing.speedup(times["serial"], times[name]))]
-        for name in executors
+        for name in ways
     ]
+
+
+def _overheads() -> None:
+    """Time the first call on two new processes, and then one call of very many."""
+    points, trivial = np.ones((400, 3)), lambda x: x @ x
+    with loky.ProcessPoolExecutor(2) as pool, loky.ProcessPoolExecutor(2) as bare:
+        boxes = {"workers=2": {"workers": 2}, "executor=loky": {"executor": pool}}
+        ways = {
+            name: jax.jit(jax.vmap(jsx.blackbox(trivial, **o))).lower(points).compile()
+            for name, o in boxes.items()
+        }
+        ways["loky alone"] = lambda points: list(bare.map(trivial, points))
+        contenders = {name: lambda run=run: run(points) for name, run in ways.items()}
+        firsts = {name: timing.seconds(run) for name, run in contenders.items()}
+        times = timing.interleave(contenders, rounds=7)
+    rows = [
+        [name, f"{firsts[name] - np.median(t):.2f}", f"{np.median(t) / len(points) * 1e3:.2f}"]
+        for name, t in times.items()
+    ]
+    report.save_table("worker-overhead", ["Two processes", "Start-up, s", "A call, ms"], rows)
 
 
 def _peak_megabytes(**options) -> float:
     """Return the peak memory of a batch, points and result included, above the idle process."""
-    process, finished = psutil.Process(), threading.Event()
     gradient = jax.jit(jax.vmap(jsx.grad(jsx.blackbox(lambda x: (x * x).sum(-1), **options))))
-    samples = [process.memory_info().rss]
-
-    def watch():
-        while not finished.wait(0.002):
-            samples.append(process.memory_info().rss)
-
-    with ThreadPoolExecutor(1) as watcher:
-        watcher.submit(watch)
-        try:
-            points = np.random.default_rng(0).normal(size=(100_000, 20))
-            found = jax.block_until_ready(gradient(points))
-        finally:
-            finished.set()
+    with timing.peak_megabytes() as peak:
+        points = np.random.default_rng(0).normal(size=(100_000, 20))
+        found = jax.block_until_ready(gradient(points))
     timing.check("the large batch", found, 2 * points, 1e-8)
-    return (max(samples) - samples[0]) / 1e6
+    return peak[0]
 
 
 def _peak_in_new_process(options: dict) -> float:
@@ -76,11 +83,19 @@ def main() -> None:
         ThreadPoolExecutor(4) as threads,
         loky.ProcessPoolExecutor(4) as processes,
     ):
-        engines = {"4 threads": threads, "4 loky workers": processes}
-        rows = _speedups(waits, engines | {"4 Dask workers": client.get_executor(pure=False)})
+        pools = {
+            "4 threads": threads,
+            "4 of loky": processes,
+            "4 of Dask": client.get_executor(pure=False),
+        }
+        ways = {name: {"executor": pool} for name, pool in pools.items()}
+        rows = _speedups(waits, {"workers=4": {"workers": 4}, **ways}, 6)
     with loky.ProcessPoolExecutor(2) as processes:
-        rows += _speedups(computes, {"2 loky workers": processes})
-    report.save_table("executors", ["The simulator", "Executor", "vs serial"], rows)
+        rows += _speedups(
+            computes, {"workers=2": {"workers": 2}, "2 of loky": {"executor": processes}}, 19
+        )
+    report.save_table("executors", ["The simulator", "Runs on", "vs serial"], rows)
+    _overheads()
 
     peaks = []
     for label, options in (("one point a call", {}), ("vectorized", {"vectorized": True})):

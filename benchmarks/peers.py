@@ -41,18 +41,3 @@ def with_finitediffx(fun, order, dtype):
     offsets = jnp.array([0, 1] if order == 1 else [-1, 1], dtype)
     step = float(_step(jnp.zeros((), dtype), order))
     return jax.vmap(finitediffx.fgrad(fun, offsets=offsets, step_size=step))
-
-
-def bare_evaluations(fun, count, n):
-    """Return ways to evaluate `count` points with no stencil and no solve, one a tile size."""
-
-    def in_tiles(tiles):
-        def run(points):
-            tile = jnp.resize(points, (-(-count // tiles), n))
-            shifts = jnp.arange(tiles, dtype=points.dtype) / 1024
-            return jax.lax.map(lambda shift: jax.vmap(fun)(tile + shift), shifts)
-
-        return run
-
-    tilings = {-(-count * n // 2**bits) for bits in (12, 14, 16, 18, 20)}
-    return {f"{tiles} tiles": in_tiles(tiles) for tiles in tilings}

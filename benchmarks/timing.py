@@ -1,10 +1,13 @@
 """Timing contenders side by side on a noisy machine."""
 
+import contextlib
+import threading
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import jax
 import numpy as np
+import psutil
 
 
 def seconds(run: Callable[[], object], at_least: float = 0.0) -> float:
@@ -56,3 +59,23 @@ def check(name: str, found: object, truth: object, tolerance: float) -> float:
     if not error <= tolerance:
         raise AssertionError(f"{name} is off by a relative {error:.2g}")
     return error
+
+
+@contextlib.contextmanager
+def peak_megabytes() -> Iterator[list[float]]:
+    """Yield a list that ends up holding how far this process's memory rose meanwhile."""
+    process, finished, peak = psutil.Process(), threading.Event(), []
+    samples = [process.memory_info().rss]
+
+    def watch():
+        while not finished.wait(0.002):
+            samples.append(process.memory_info().rss)
+
+    watcher = threading.Thread(target=watch)
+    watcher.start()
+    try:
+        yield peak
+    finally:
+        finished.set()
+        watcher.join()
+        peak.append((max(samples) - samples[0]) / 1e6)

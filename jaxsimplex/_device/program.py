@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -34,7 +34,8 @@ from jaxsimplex._plan.program import Evaluations, Evaluator
 from jaxsimplex._plan.requests import JacobianRequest, Request, SmoothingRequest
 from jaxsimplex._plan.scatter import scatter_points
 from jaxsimplex._plan.stencil import float32_entries
-from jaxsimplex._sharing.colours import Sharing, plan_sharing
+from jaxsimplex._sharing.colours import Cut
+from jaxsimplex._sharing.plan import Sharing, plan_sharing
 from jaxsimplex._sharing.work import operations_at_point
 
 
@@ -52,6 +53,7 @@ class DeviceProgram:
         eager: The user's function itself, for a concrete row. Outside `jit`, a replay of its
             trace may round differently.
         staged: Whether `evaluate` is a derivative or a scatter of `jaxpr`, and not `jaxpr` itself.
+        constants: The leaves that are concrete arrays of integers, which may be a mesh's indices.
     """
 
     jaxpr: Any
@@ -64,6 +66,7 @@ class DeviceProgram:
     precision: float = 0.0
     eager: Callable[..., list[Array]] | None = None
     staged: bool = False
+    constants: Mapping[int, Array] = dataclasses.field(default_factory=dict)
     alarm: Alarm = dataclasses.field(default_factory=Alarm)
 
     @classmethod
@@ -112,9 +115,16 @@ class DeviceProgram:
         chunk_size = 1 if draws_apart(self.jaxpr, inputs.indices) else method.chunk_size
 
         def planned(sharing: Sharing | None) -> "DeviceProgram":
+            cut = sharing is not None and isinstance(sharing.way, Cut)
             work = (
-                sharing.at_vertex() if sharing else operations_at_point(self.jaxpr, inputs.indices)
+                sharing.way.at_vertex()
+                if sharing and cut
+                else operations_at_point(self.jaxpr, inputs.indices)
             )
+            capacity = min(self.capacity, choose_capacity(work, method.mesh))
+            points = request.points if sharing and sharing.takes_last else request.at_once
+            if sharing and sharing.row_by_row and jax.default_backend() == "cpu":
+                capacity = min(capacity, max(points, jax.device_count()))
             evaluate = functools.partial(_answer, self, request, sharing, precision)
             return dataclasses.replace(
                 self,
@@ -123,8 +133,8 @@ class DeviceProgram:
                 value=evaluate,
                 eager=None,
                 staged=True,
-                points=self.points * request.at_once,
-                capacity=chunk_size or min(self.capacity, choose_capacity(work, method.mesh)),
+                points=self.points * points,
+                capacity=chunk_size or capacity,
                 precision=precision,
             )
 
@@ -133,7 +143,7 @@ class DeviceProgram:
             request.tangents or request.sparsity
         )
         shareable = is_simplex and not self.staged and chunk_size is None
-        sharing = plan_sharing(self.jaxpr, inputs) if shareable else None
+        sharing = plan_sharing(self.jaxpr, inputs, self.constants) if shareable else None
         if sharing is None or sharing.pays_eagerly(request.at_once):
             return planned(sharing)
         shared, whole = planned(sharing), planned(None)

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import sys
 from collections.abc import Callable
 from typing import Any
 
@@ -19,7 +20,7 @@ from jaxsimplex._plan.directions import Frame
 from jaxsimplex._plan.problem import CallArrays, VectorLayout
 from jaxsimplex._plan.sampling import Found, Given, Points, Sampled, Sampler
 from jaxsimplex._plan.stencil import float32_entries
-from jaxsimplex._sharing.colours import Sharing
+from jaxsimplex._sharing.plan import Sharing
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,13 +74,18 @@ class TileSampler:
         return choose(rows, work(dataclasses.replace(self, sharing=None), given), otherwise)
 
     def values(self, points: Points) -> Sampled:
-        values, count = self._moved_values(points)
-        if points.corners.last is None:
-            return Sampled(concrete_to_numpy(values), None, np.int32(count))
-        # Apart from the others, so that their tiles need one select and stay n wide.
-        last = jnp.asarray(points.corners.last)
-        count += padded_size(len(last), tile_size(len(last), self.weight, self.capacity))
-        return Sampled(concrete_to_numpy(values), concrete_to_numpy(self.at(last)), np.int32(count))
+        corners, sharing = points.corners, self.sharing if points.moves is None else None
+        together = sharing is not None and sharing.takes_last and corners.last is not None
+        on_groups = corners if together else corners._replace(last=None)
+        values, count = self._group_values(on_groups, points.moves, sharing)
+        moved, last = concrete_to_numpy(values), None
+        if together:
+            moved, last = moved[:, :-1], moved[:, -1]
+        elif corners.last is not None:
+            # Apart from the others, so that their tiles need one select and stay n wide.
+            last = concrete_to_numpy(self.at(jnp.asarray(corners.last)))
+            count += padded_size(len(last), tile_size(len(last), self.weight, self.capacity))
+        return Sampled(moved, last, np.int32(count))
 
     def at(self, points: Array) -> Array:
         def at_point(capacity: int, point: Array) -> list[Array]:
@@ -98,54 +104,70 @@ class TileSampler:
         point = point if frame is None else frame.lift(point)
         return self._joined(self.evaluate(capacity, self._row_at(row, point)))
 
-    def _shared(self, sharing: Sharing, row: CallArrays) -> Tiled:
-        """Return the tiled function of one simplex that does its vertices' common work once."""
+    def _in_full(
+        self, moves: np.ndarray | None, row: CallArrays, frame: Frame | None, size: int
+    ) -> Tiled:
+        """Return the tiled function of a group's indices and corners."""
 
-        def on_simplex(capacity: int, base: Array, moved: Array, indices: Array) -> list[Array]:
-            results_at = sharing.prepare(lambda x: self._row_at(row, x).leaves, base, moved)
+        def build(corners: Corners, index: Array) -> Array:
+            point = corners.base
+            for coordinate in [index] if moves is None else jnp.asarray(moves)[:, index]:
+                point = pick_vertex(corners._replace(base=point), coordinate)
+            return point
 
-            def at_vertex(capacity: int, index: Array) -> list[Array]:
-                return [self._joined(results_at(index))]
+        def on_tile(capacity: int, indices: Array, base: Array, moved: Array) -> list[Array]:
+            # Else XLA stores the mask of moved coordinates, which is cheaper to make anew.
+            indices, base, moved = jax.lax.optimization_barrier((indices, base, moved))
+            vertices = jax.vmap(functools.partial(build, Corners(base, moved, None)))(indices)
+            return [jax.vmap(functools.partial(self._value_at, capacity, row, frame))(vertices)]
 
-            return map_in_tiles(at_vertex, [True], len(indices), 1)(capacity, indices)
+        return loop_over_tiles(on_tile, [True, False, False], size, self.weight)
+
+    def _shared(self, sharing: Sharing, row: CallArrays, most: int) -> Tiled:
+        """Likewise, but do once the work that the vertices of a simplex have in common."""
+
+        def on_simplex(
+            capacity: int, indices: Array, base: Array, moved: Array, last: Array = None
+        ) -> list[Array]:
+            leaves_at = lambda point: self._row_at(row, point).leaves
+            results_at = sharing.way.prepare(leaves_at, Corners(base, moved, last))
+            on_tile = lambda _, indices: [self._joined(results_at(indices))]
+            return loop_over_tiles(on_tile, [True], len(indices), 1)(min(capacity, most), indices)
 
         return on_simplex
 
-    def _moved_values(self, points: Points) -> tuple[Array, int]:
-        """Return values `(k, P, m)` at all points but the last ones, and how many that took."""
-        (groups, n), moves = points.corners.moved.shape, points.moves
-        size, devices = n if moves is None else moves.shape[1], self.mesh.size if self.mesh else 1
+    def _group_values(
+        self, corners: Corners, moves: np.ndarray | None, sharing: Sharing | None
+    ) -> tuple[Array, int]:
+        """Return values `(k, P, m)`, and how many points that took."""
+        (groups, n), devices = corners.moved.shape, self.mesh.size if self.mesh else 1
+        size = n + (corners.last is not None) if moves is None else moves.shape[1]
+        order, most = sharing.way.schedule(size) if sharing else (None, sys.maxsize)
         share = math.ceil(size / devices)
         weight = share * self.weight
 
-        def build(base: Array, moved: Array, index: Array) -> Array:
-            for coordinate in [index] if moves is None else jnp.asarray(moves)[:, index]:
-                base = pick_vertex(Corners(base, moved, None), coordinate)
-            return base
+        def on_indices(tree: tuple[CallArrays, Frame | None, list[Array]], indices: Array) -> Array:
+            row, frame, arrays = tree
+            on_group = (
+                self._shared(sharing, row, most)
+                if sharing
+                else self._in_full(moves, row, frame, share)
+            )
+            on_all = map_in_tiles(on_group, [False] + [True] * len(arrays), groups, weight)
+            return on_all(
+                self.capacity, indices if order is None else jnp.asarray(order)[indices], *arrays
+            )[0]
 
-        def on_indices(
-            tree: tuple[CallArrays, Frame | None, Array, Array], indices: Array
-        ) -> Array:
-            row, frame, *pair = tree
-
-            def on_tile(capacity: int, base: Array, moved: Array, indices: Array) -> list[Array]:
-                # Else XLA stores the mask of moved coordinates, which is cheaper to make anew.
-                indices, base, moved = jax.lax.optimization_barrier((indices, base, moved))
-                vertices = jax.vmap(functools.partial(build, base, moved))(indices)
-                return [jax.vmap(functools.partial(self._value_at, capacity, row, frame))(vertices)]
-
-            on_group = loop_over_tiles(on_tile, [False, False, True], share, self.weight)
-            if self.sharing and moves is None:
-                on_group = self._shared(self.sharing, row)
-            on_all = map_in_tiles(on_group, [True, True, False], groups, weight)
-            return on_all(self.capacity, *pair, indices)[0]
-
-        base, moved = map(jnp.asarray, points.corners[:2])
-        tree = (self.row, self.frame, base, moved)
+        tree = (
+            self.row,
+            self.frame,
+            [jnp.asarray(corner) for corner in corners if corner is not None],
+        )
         if self.mesh is None:
             values = on_indices(tree, jnp.arange(size, dtype=np.int32))
         else:
             values = share_vertices(on_indices, tree, size, share, self.mesh)
         together = tile_size(groups, weight, self.capacity)
-        tile = tile_size(share, self.weight, max(1, self.capacity // together))
-        return values, devices * padded_size(groups, together) * padded_size(share, tile)
+        tile = tile_size(share, self.weight, min(most, max(1, self.capacity // together)))
+        count = devices * padded_size(groups, together) * padded_size(share, tile)
+        return values if order is None else values[:, np.argsort(order)], count

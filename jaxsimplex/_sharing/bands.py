@@ -14,14 +14,14 @@ import numpy as np
 from jaxsimplex._kernels.arrays import Array
 from jaxsimplex._sharing.graph import Graph, Node, Step, unstacked
 
-_ELEMENTWISE = frozenset(
+ELEMENTWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
     clamp complex conj convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2
     expm1 floor ge gt igamma igammac imag integer_pow is_finite le lgamma log log1p logistic lt max
     min mul ne neg not or polygamma pow real rem round rsqrt select_n sign sin sinh sqrt square
     stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
 )
-_REDUCTIONS = ("reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod", "reduce_sum")
+REDUCTIONS = ("reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod", "reduce_sum")
 MOVES = frozenset(
     ["broadcast_in_dim", "concatenate", "pad", "reshape", "slice", "split", "squeeze", "transpose"]
 )
@@ -173,8 +173,8 @@ def _convolve(step: Step, k: int, band: Band) -> Reach:
 
 
 _RULES: dict[str, Callable[[Step, int, Band], Reach]] = {
-    **dict.fromkeys(_ELEMENTWISE, _elementwise),
-    **dict.fromkeys(_REDUCTIONS, lambda step, _, band: _without(step.params["axes"], band)),
+    **dict.fromkeys(ELEMENTWISE, _elementwise),
+    **dict.fromkeys(REDUCTIONS, lambda step, _, band: _without(step.params["axes"], band)),
     "broadcast_in_dim": _broadcast,
     "concatenate": _concatenate,
     "conv_general_dilated": _convolve,

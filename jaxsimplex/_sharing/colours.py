@@ -6,10 +6,12 @@ apart can be moved together. One point for each such *colour*, and the base, giv
 every vertex. What follows, once the coordinates mix, is evaluated at each vertex in full.
 """
 
+import abc
 import dataclasses
+import functools
 import math
+import sys
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,16 +21,12 @@ from jaxsimplex._kernels.arrays import Array
 from jaxsimplex._kernels.simplex import Corners, pick_vertex
 from jaxsimplex._plan.problem import VectorLayout
 from jaxsimplex._sharing.bands import FIXED, MIXED, MOVES, Band, Reach, leaf_reach, trace_reach
-from jaxsimplex._sharing.graph import Graph, Node, Step
-from jaxsimplex._sharing.shortcuts import Pick, Shortcut, shortcut_through
-from jaxsimplex._sharing.work import Operation, equation_operations, operation_on
+from jaxsimplex._sharing.graph import Graph, Node, Step, over_first_axis, stored
+from jaxsimplex._sharing.shortcuts import BandShortcut, Pick, Shortcut, shortcut_through
+from jaxsimplex._sharing.work import Operation, operation_on, operations_of
 
 # Costs are rough and sharing takes longer to compile, so it must promise a clear gain.
 _WORTHWHILE = 0.65
-_POINT_COST = 2
-
-# Outside jit, each of its many small steps is compiled apart. This much work takes about as long.
-_EAGER_COST = 1e9
 
 # Tables are not tiled. The widest may take this much, or as much as so many points.
 _TABLE_BYTES = 2**23
@@ -36,44 +34,32 @@ _TABLE_POINTS = 16
 
 
 @dataclasses.dataclass(frozen=True)
-class Sharing:
+class Cut(abc.ABC):
     """A function, cut where its coordinates mix.
 
     Attributes:
         shortcuts: How the arrays at the cut are found at a vertex.
-        width: That of the widest band among them.
     """
 
     graph: Graph
     reach: Mapping[Node, Reach]
     shortcuts: Mapping[Node, Shortcut]
-    width: int
     n: int
 
     @property
-    def colours(self) -> int:
-        return math.ceil(self.n / (self.n // self.width))
+    @abc.abstractmethod
+    def colours(self) -> int: ...
 
-    def colour(self, index: Array) -> Array:
-        """Return the place of a coordinate in its block. Each block is `width` or more long."""
-        short, long_blocks = divmod(self.n, self.n // self.width)
-        edge = long_blocks * (short + 1)
-        return jnp.where(index < edge, index % (short + 1), (index - edge) % short)
+    @abc.abstractmethod
+    def colour(self, index: Array) -> Array: ...
 
     def _tabled(self, fixed: bool) -> list[Node]:
         nodes = dict.fromkeys(node for cut in self.shortcuts.values() for node in cut.inputs)
         return [node for node in nodes if (self.reach[node] is FIXED) == fixed]
 
     def _operations(self, steps: Sequence[Step]) -> list[Operation]:
-        """Return the work of the steps that differ between vertices, and of reading the point."""
-        read = {node for step in steps for node in step.inputs}.intersection(self.graph.inputs)
-        found = [
-            operation_on(node, 1, _POINT_COST) for node in read if self.reach[node] is not FIXED
-        ]
-        for step in steps:
-            flags = [self.reach[node] is not FIXED for node in step.inputs]
-            found += equation_operations(step.equation, flags) if any(flags) else []
-        return found
+        varying = {node for node, reach in self.reach.items() if reach is not FIXED}
+        return operations_of(self.graph, steps, varying)
 
     def in_full(self) -> list[Operation]:
         """Return the work of one point, with nothing shared."""
@@ -90,8 +76,17 @@ class Sharing:
         own += [operation.scaled((self.colours + 1) / self.n) for operation in self.at_colour()]
         return own + [operation.scaled(1 / self.n) for operation in self.in_full()]
 
-    def pays_eagerly(self, vertices: int) -> bool:
-        return vertices * _cost(self.in_full()) > _EAGER_COST
+    def cost(self) -> float:
+        return _cost(self.at_vertex())
+
+    def is_worthwhile(self) -> bool:
+        whole = self.in_full()
+        room = max(_TABLE_BYTES, _TABLE_POINTS * self.n * 8)
+        fits = all((self.colours + 1) * operation.bytes <= room for operation in whole)
+        return fits and self.cost() < _WORTHWHILE * (1 + 1 / self.n) * _cost(whole)
+
+    def schedule(self, count: int) -> tuple[np.ndarray | None, int]:
+        return None, sys.maxsize
 
     def _apply_in_rows(self, step: Step, *arrays: Array) -> list[Array]:
         """Turn `matrix @ vector` round, or XLA transposes the tile and stops vectorising."""
@@ -103,9 +98,10 @@ class Sharing:
         return step.apply(*arrays[::-1], dimension_numbers=(contracted[::-1], batch[::-1]))
 
     def prepare(
-        self, leaves_at: Callable[[Array], Sequence[Array]], base: Array, moved: Array
+        self, leaves_at: Callable[[Array], Sequence[Array]], corners: Corners
     ) -> Callable[[Array], list[Array]]:
-        """Do a simplex's shared work, and return what gives the results at a vertex's index."""
+        """Do a simplex's shared work, and return what gives the results at a tile of indices."""
+        base, moved, _ = corners
         graph, varying, fixed = self.graph, self._tabled(fixed=False), self._tabled(fixed=True)
         colours = self.colour(jnp.arange(self.n, dtype=np.int32))
 
@@ -116,7 +112,7 @@ class Sharing:
             return graph.run(varying, inputs_at(jnp.where(colours == colour, moved, base)))
 
         # One colour more, which no coordinate has, gives the base.
-        arrays = _stored(jax.vmap(at_colour)(jnp.arange(self.colours + 1, dtype=np.int32)))
+        arrays = stored(jax.vmap(at_colour)(jnp.arange(self.colours + 1, dtype=np.int32)))
         arrays += [jnp.expand_dims(array, 0) for array in graph.run(fixed, inputs_at(base))]
         tables = dict(zip(varying + fixed, arrays, strict=True))
         lookups = {node: cut.prepare(tables, self.n) for node, cut in self.shortcuts.items()}
@@ -127,21 +123,29 @@ class Sharing:
             known |= {node: lookup(index, colour) for node, lookup in lookups.items()}
             return graph.run(graph.outputs, known, self._apply_in_rows)
 
-        return at_vertex
+        return functools.partial(over_first_axis, at_vertex)
 
 
-def _stored(tables: list[Array]) -> list[Array]:
-    """Pass tables through a loop of no turns, so that XLA has to store them.
+@dataclasses.dataclass(frozen=True)
+class Banded(Cut):
+    """A cut at arrays whose widest band has that `width`."""
 
-    It would else fuse a table into its lookups, barrier or not, and compute it for every vertex.
-    """
-    turns = jax.lax.optimization_barrier(jnp.int32(0))
-    return list(jax.lax.fori_loop(0, turns, lambda _, arrays: [a[::-1] for a in arrays], tables))
+    width: int
+
+    @property
+    def colours(self) -> int:
+        return math.ceil(self.n / (self.n // self.width))
+
+    def colour(self, index: Array) -> Array:
+        """Return the place of a coordinate in its block. Each block is `width` or more long."""
+        short, long_blocks = divmod(self.n, self.n // self.width)
+        edge = long_blocks * (short + 1)
+        return jnp.where(index < edge, index % (short + 1), (index - edge) % short)
 
 
-def _cut(graph: Graph, reach: Mapping[Node, Reach], n: int) -> dict[Node, Shortcut]:
+def _cut(graph: Graph, reach: Mapping[Node, Reach], n: int) -> dict[Node, BandShortcut]:
     """Walk back from the results, and take the first shortcut on each path."""
-    shortcuts: dict[Node, Shortcut] = {}
+    shortcuts: dict[Node, BandShortcut] = {}
     needed = set(graph.outputs)
     for step in reversed(graph.steps):
         nodes = [node for node in step.outputs if node in needed and reach[node] is not FIXED]
@@ -160,17 +164,9 @@ def _cost(operations: Sequence[Operation]) -> float:
     return sum(operation.cost for operation in operations)
 
 
-def _is_sharded(node: Node) -> bool:
-    return any(getattr(getattr(node.aval, "sharding", None), "spec", ()))
-
-
-def plan_sharing(jaxpr: Any, inputs: VectorLayout) -> Sharing | None:
-    """Return the cheapest way to share work when `inputs` vary, or None if none is worth it."""
-    graph, n = Graph(jaxpr), inputs.size
-    # An effect must happen at every vertex, and an explicitly sharded axis cannot be sliced.
-    nodes = [*graph.inputs, *(node for step in graph.steps for node in step.outputs)]
-    if jaxpr.effects or any(map(_is_sharded, nodes)):
-        return None
+def plan_bands(graph: Graph, inputs: VectorLayout) -> list[Banded]:
+    """Return the ways to cut a function in which `inputs` vary."""
+    n = inputs.size
     leaves: list[Reach] = [FIXED] * len(graph.inputs)
     offset = 0
     for i, spec in zip(inputs.indices, inputs.specs, strict=True):
@@ -184,14 +180,6 @@ def plan_sharing(jaxpr: Any, inputs: VectorLayout) -> Sharing | None:
         shortcuts = _cut(graph, reach, n)
         width = max((shortcut.band.width for shortcut in shortcuts.values()), default=0)
         if 0 < width <= widest:
-            plans.append(Sharing(graph, reach, shortcuts, width, n))
+            plans.append(Banded(graph, reach, shortcuts, n, width))
         widest = min(width, widest) // 2
-
-    room = max(_TABLE_BYTES, _TABLE_POINTS * n * inputs.dtype.itemsize)
-    plans = [
-        plan
-        for plan in plans
-        if all((plan.colours + 1) * operation.bytes <= room for operation in plan.in_full())
-        and _cost(plan.at_vertex()) < _WORTHWHILE * (1 + 1 / n) * _cost(plan.in_full())
-    ]
-    return min(plans, key=lambda plan: _cost(plan.at_vertex()), default=None)
+    return plans

@@ -4,7 +4,9 @@ import dataclasses
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.extend.core as jex
+import jax.numpy as jnp
 
 from jaxsimplex._kernels.arrays import Array
 
@@ -57,6 +59,11 @@ class Step(NamedTuple):
     @property
     def params(self) -> dict[str, Any]:
         return dict(self.equation.params)
+
+    @property
+    def is_plain_switch(self) -> bool:
+        """A `cond` may also choose by platform, and then only one branch can be lowered."""
+        return self.params.get("branches_platforms") is None
 
     def apply(self, *arrays: Array, **changed: Any) -> list[Array]:
         primitive = self.equation.primitive
@@ -127,3 +134,19 @@ class Graph:
             results = apply(step, *(values[node] for node in step.inputs))
             values.update(zip(step.outputs, results, strict=True))
         return [values[node] for node in wanted]
+
+
+def stored(tables: list[Array]) -> list[Array]:
+    """Pass tables through a loop of no turns, so that XLA has to store them.
+
+    It would else fuse a table into its lookups, barrier or not, and compute it for every vertex.
+    """
+    turns = jax.lax.optimization_barrier(jnp.int32(0))
+    return list(jax.lax.fori_loop(0, turns, lambda _, arrays: [a[::-1] for a in arrays], tables))
+
+
+def over_first_axis(function: Callable[[Array], list[Array]], indices: Array) -> list[Array]:
+    # An axis of size 1 misleads XLA's choice of layout, and makes a cond run both branches.
+    if len(indices) == 1:
+        return [jnp.expand_dims(result, 0) for result in function(indices[0])]
+    return jax.vmap(function)(indices)

@@ -6,7 +6,7 @@ is prepared once for a simplex, and then asked for a vertex, by its index and it
 
 import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -26,6 +26,16 @@ _RUNNING_COST = 100
 
 # A reduction of fewer terms is cheaper to repeat at every vertex.
 _FEWEST_TERMS = 32
+
+
+class Shortcut(Protocol):
+    @property
+    def inputs(self) -> tuple[Node, ...]:
+        """The arrays whose tables it reads."""
+
+    def at_vertex(self, n: int) -> Operation: ...
+
+    def prepare(self, tables: Mapping[Node, Array], n: int) -> Lookup: ...
 
 
 class _Monoid(NamedTuple):
@@ -71,6 +81,14 @@ def _window(table: Array, band: Band, n: int, index: Array, colour: Array) -> tu
 def _changed(total: Array, change: Array) -> Array:
     """Add a change to a linear total. An infinite term, as from log(0), has a change of NaN."""
     return jnp.where(jnp.isfinite(total), total + change, total)
+
+
+def changed_sum(total: Array, rest: Array, old: Array, new: Array) -> Array:
+    """Return a sum in which the terms `old`, beside the `rest`, have become `new`."""
+    # Where nothing cancels, a change is better: the total's rounding is common to all.
+    safe = jnp.sum(abs(old), 0) < abs(rest)
+    value = jnp.where(safe, total + jnp.sum(new - old, 0), rest + jnp.sum(new, 0))
+    return jnp.where(jnp.all(new == old, 0), total, value)
 
 
 class Pick(NamedTuple):
@@ -141,13 +159,12 @@ class Reduction(NamedTuple):
         def lookup(index: Array, colour: Array) -> Array:
             start, old, new = _window(table, self.band, n, index, colour)
             rest = jax.lax.dynamic_index_in_dim(outside, start, keepdims=False)
-            value = monoid.combine(rest, monoid.reduce(new, 0))
             if monoid is _SUM:
-                # Where nothing cancels, this is better: the total's rounding is common to all.
-                safe = jnp.sum(abs(old), 0) < abs(rest)
-                value = jnp.where(safe, total + jnp.sum(new - old, 0), value)
+                return changed_sum(total, rest, old, new)
             # Where the function is flat, all vertices must round alike.
-            return jnp.where(jnp.all(new == old, 0), total, value)
+            return jnp.where(
+                jnp.all(new == old, 0), total, monoid.combine(rest, monoid.reduce(new, 0))
+            )
 
         return lookup
 
@@ -215,10 +232,10 @@ class RunningSum(NamedTuple):
         return lookup
 
 
-Shortcut = Pick | Reduction | Product | RunningSum
+BandShortcut = Pick | Reduction | Product | RunningSum
 
 
-def shortcut_through(step: Step, reach: Mapping[Node, Reach], n: int) -> Shortcut | None:
+def shortcut_through(step: Step, reach: Mapping[Node, Reach], n: int) -> BandShortcut | None:
     """Return a shortcut to the result of a step that contracts a band, if there is one."""
     operands = [reach[node] for node in step.inputs]
     if step.name not in (*_MONOIDS, "cumsum", "dot_general") or MIXED in operands:

@@ -1,15 +1,16 @@
 """What tracing shows of a function's work and memory at one vertex."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax.extend.core as jex
 
-from jaxsimplex._sharing.graph import bodies
+from jaxsimplex._sharing.graph import Graph, Node, Step, bodies
 
 # Rough costs a number. On small tiles, exp is as dear as a cosine.
 _FREE = {"broadcast_in_dim", "concatenate", "convert_element_type", "reshape", "slice", "squeeze"}
+_FREE |= {"split", "stack", "unstack"}
 _CHEAP = {"abs", "add", "div", "integer_pow", "max", "min", "mul", "neg", "square", "sub"}
 _CHOICES = {"eq", "ge", "gt", "le", "lt", "ne", "select_n"}
 _VECTORISED = {"dot_general", "logistic", "rsqrt", "sqrt", "tanh"}
@@ -17,6 +18,7 @@ _COSTS = (
     dict.fromkeys(_FREE, 0) | dict.fromkeys(_CHEAP | _CHOICES, 1) | dict.fromkeys(_VECTORISED, 3)
 )
 _DEAR_COST = 30
+_POINT_COST = 2
 _PRODUCTS_A_COST = 8
 _UNKNOWN_LOOP_LENGTH = 20
 
@@ -124,3 +126,24 @@ def operations_at_point(jaxpr: Any, perturbed: Iterable[int]) -> list[Operation]
     point = Operation(sum(map(numbers_in, seeds)), sum(map(_bytes, seeds)), 0)
     results = [operation_on(result, 1, 0) for result in jaxpr.outvars]
     return [point, *results, *_operations(jaxpr, seeds, 1)]
+
+
+def operations_of(graph: Graph, steps: Sequence[Step], varying: Container[Node]) -> list[Operation]:
+    """Return the work of the steps that differ between vertices, and of reading the point."""
+    read = {node for step in steps for node in step.inputs}.intersection(graph.inputs)
+    found = [operation_on(node, 1, _POINT_COST) for node in read if node in varying]
+    for step in steps:
+        flags = [node in varying for node in step.inputs]
+        found += equation_operations(step.equation, flags) if any(flags) else []
+    return found
+
+
+def is_dear(name: str) -> bool:
+    return name not in _COSTS and name != "iota"
+
+
+def idle_work(switch: Any) -> float:
+    """Return the cost of all branches of a `cond` but its dearest."""
+    branches = bodies(switch.params)
+    costs = [sum(o.cost for o in _operations(branch, branch.invars, 1)) for branch in branches]
+    return sum(costs) - max(costs)

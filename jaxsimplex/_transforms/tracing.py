@@ -97,7 +97,8 @@ def load_traceable(
     types: list[Any] = [constant.aval for constant in traced.jaxpr.constvars]
     hidden = [ArraySpec(t.shape, t.dtype, "a closed-over value") for t in types]
     program = DeviceProgram.of(traced, plain, (*hidden, *specs), tuple(results))
+    indices = {i: c for i, c in enumerate(constants) if not is_traced(c) and not hidden[i].is_float}
     eager = None if is_traced(constants) else flat_fun
-    program = dataclasses.replace(program, eager=eager, alarm=alarm)
+    program = dataclasses.replace(program, eager=eager, alarm=alarm, constants=indices)
     slots = {leaf: len(constants) + k for k, leaf in enumerate(variable)}
     return FlatFunction(program, (*constants, *values), slots, outputs[0])

@@ -122,6 +122,87 @@ OPERATIONS = [
 ]
 
 
+def _gather(rng, a):
+    picks = rng.integers(-a.size, a.size, size=(2, 30))
+    first, second = a.ravel()[picks[0]], a.ravel().at[2 * picks[1]].get(mode="fill", fill_value=1)
+    return jnp.sin(first) * second
+
+
+def _segments(rng, a):
+    rows = a.reshape(len(a), -1)
+    sums = jax.ops.segment_sum(jnp.cos(rows), rng.integers(-1, 25, size=len(a)), 24)
+    return sums.at[rng.integers(24, size=len(a))].add(rows) if rng.integers(2) else sums
+
+
+def _layer(rng, a):
+    weights = (
+        a.ravel()[: a.size // 3 * 3].reshape(3, -1) if a.size > 2 else jnp.ones((3, 1)) * a.sum()
+    )
+    data = rng.normal(size=(4, 3))
+    return jnp.tanh(data @ weights if rng.integers(2) else weights.T @ data.T)
+
+
+def _regimes(rng, a):
+    """The steps of the tests are so long that vertices often disagree about the branch."""
+    branches = [
+        lambda s: jnp.log(-s[0]) * jnp.sin(s),  # NaN wherever it is not taken.
+        lambda s: jnp.cos(s[::-1]) + s @ s / 9,
+        lambda s: jnp.tanh(s * s.max()) - 0.7,
+    ]
+
+    def step(state, entry):
+        index = (state[0] >= 0).astype(int) + (state[0] > 0.6).astype(int)
+        state = jax.lax.switch(index, branches, state) + entry / 2
+        return state, state[1:]
+
+    start = jnp.array([-0.4, 0.2, 1.0]) + (a.ravel()[-1] if rng.integers(2) else 0)
+    state, history = jax.lax.scan(step, start, a.ravel()[:60], reverse=rng.integers(4) == 0)
+    return [state, history][rng.integers(2)]
+
+
+def _controls(rng, a):
+    pairs, gain = jnp.resize(a, (2, 30)), a.ravel()[0] if rng.integers(2) else 0.5
+    matrix = rng.normal(size=(2, 2)) / 2
+
+    def step(state, entries):
+        state = jnp.sin(matrix @ state + gain * entries[0]) + jnp.stack(
+            [entries[1], state.sum() / 4]
+        )
+        return state, state.prod()
+
+    return jax.lax.scan(step, jnp.zeros(2), (pairs.T, rng.normal(size=30)))[1]
+
+
+def _until(rng, a):
+    def step(state):
+        count, value = state
+        return count + 1, jax.lax.cond(value[0] > 0, jnp.cos, lambda v: jnp.exp(v) - 0.3, value)
+
+    start = (a.ravel()[0], jnp.resize(a, 20))
+    return jax.lax.while_loop(lambda state: state[0] < 2.9, step, start)[1]
+
+
+def _windowed(rng, a):
+    return jnp.abs(jnp.fft.rfft(a.ravel() * jnp.cos(jnp.arange(a.size, dtype=float)))) / 9
+
+
+SIMULATING = [_gather, _segments, _layer, _regimes, _controls, _until, _windowed]
+
+
+def random_simulator(seed):
+    """Return a function that ends in one of `SIMULATING`, and a point."""
+    point = np.random.default_rng(seed).normal(size=[(60,), (30, 2)][seed % 2])
+
+    def fun(a):
+        rng = np.random.default_rng(seed)
+        if seed >= len(SIMULATING):
+            a = [*OPERATIONS, _gather, _segments][rng.integers(len(OPERATIONS) + 2)](rng, a)
+        a = SIMULATING[seed % len(SIMULATING)](rng, a)
+        return jnp.append(a.ravel()[: rng.choice([0, 99])], jnp.sum(jnp.sin(a)))
+
+    return fun, point
+
+
 def random_program(seed):
     """Return a function of two arrays that gives a vector, and a point."""
     rng = np.random.default_rng(seed)

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxsimplex as jsx
 from jaxsimplex._sharing import colours
 from tests.helpers import both_stencils, relative_error
-from tests.sharing.random_programs import random_program
+from tests.sharing.random_programs import random_program, random_simulator
 
 N = 200
 
@@ -47,6 +47,11 @@ def test_random_programs_give_the_differences_of_whole_vertices(seed, always_sha
     _assert_forward_differences(*random_program(seed))
 
 
+@pytest.mark.parametrize("seed", range(28))
+def test_random_simulators_give_the_differences_of_whole_vertices(seed, always_share):
+    _assert_forward_differences(*random_simulator(seed))
+
+
 @pytest.mark.parametrize("n", [2, 3, 8, 11, 13, 29])
 def test_a_ring_of_any_size_keeps_its_colours_apart(n, always_share):
     _assert_forward_differences(lambda x: jnp.sin(jnp.roll(x, 1) * x * jnp.roll(x, -2)), _points(n))
@@ -71,9 +76,6 @@ LOCAL = {
 
 @pytest.mark.parametrize("name", LOCAL)
 def test_the_work_for_a_local_function_grows_like_n(name):
-    if "gather" in str(jax.make_jaxpr(LOCAL[name])(_points(N))):
-        pytest.skip("this release of JAX takes a slice with a stride for a gather")
-
     def flops(n):
         # In one tile, since XLA counts the body of a loop once.
         lowered = jax.jit(jsx.grad(LOCAL[name])).lower(jax.ShapeDtypeStruct((n,), float))
