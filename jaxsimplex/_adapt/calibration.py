@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsimplex._adapt.findings import VISIBLE, Search, is_rough
 from jaxsimplex._adapt.mending import Suspicion, investigate
 from jaxsimplex._adapt.noise import LINE_POINTS, measure_line
 from jaxsimplex._adapt.probing import Probing
 from jaxsimplex._adapt.quartic import NODES
-from jaxsimplex._adapt.search import VISIBLE, Aim, Search, is_rough
+from jaxsimplex._adapt.search import Aim
 from jaxsimplex._kernels.arrays import Array, epsilon, own_arithmetic
 from jaxsimplex._plan.ladder import ladder
 from jaxsimplex._plan.problem import PROBE, CallArrays
@@ -133,7 +134,8 @@ class Calibrator:
         swing += 5 * np.nansum(
             search.entries.bend / search.entries.radius * length[:, None] ** 2, -1
         )
-        scales = [(0.02 * size, swing)] if (length < 0.01 * size).any() else []
+        # A size far above 1 is often an origin, and then a share of it means nothing.
+        scales = [(0.02 * size, swing)] if (length < 0.01 * size).any() and size.max() < 100 else []
         spare = self._budget - self._reserve - NODES * len(self._free)
         for lengths, least in [*scales, *((share * length, 0) for share in _WIDE_LINES)]:
             if self._spent + 2 * LINE_POINTS > spare:

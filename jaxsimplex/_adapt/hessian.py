@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsimplex._adapt.findings import is_rough
 from jaxsimplex._adapt.hessian_check import check_cross, doubtful_entries, noise_sample, odd_parts
 from jaxsimplex._adapt.mending import Suspicion, investigate
 from jaxsimplex._adapt.probing import Probing, largest, repeat
-from jaxsimplex._adapt.search import Aim, is_rough
+from jaxsimplex._adapt.search import Aim
 from jaxsimplex._adapt.verdict import Alarm, Cause
 from jaxsimplex._kernels.arrays import Array, is_traced, namespace, own_arithmetic
 from jaxsimplex._plan import crosses, directions

@@ -4,7 +4,6 @@ one vector → (directions) → stencil → values → solve → check (→ prob
 """
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,83 +13,21 @@ from jaxsimplex._adapt.probing import Probing, largest, possible
 from jaxsimplex._adapt.recovery import recover
 from jaxsimplex._adapt.refine import refine
 from jaxsimplex._adapt.verdict import Alarm, Cause, swamped
-from jaxsimplex._kernels.arrays import Array, is_traced, namespace, own_arithmetic
+from jaxsimplex._kernels.arrays import Array, namespace, own_arithmetic
 from jaxsimplex._plan import directions
 from jaxsimplex._plan.directions import Frame
-from jaxsimplex._plan.options import Method
-from jaxsimplex._plan.problem import PROBE, VERTEX, CallArrays
-from jaxsimplex._plan.radius import Neighbourhood, given_radii, locate
+from jaxsimplex._plan.problem import CallArrays
+from jaxsimplex._plan.radius import given_radii
 from jaxsimplex._plan.requests import Diagnosis, JacobianRequest
 from jaxsimplex._plan.sampling import Points, Sampled, Sampler
+from jaxsimplex._plan.simplices import SimplexPlan, method_for, plan_simplices
 from jaxsimplex._plan.solve import Solution, Values, solve
-from jaxsimplex._plan.stencil import (
-    Stencil,
-    build_stencil,
-    check_moves,
-    spare_points,
-    stuck_entries,
-)
 
 # The first radius of Richardson's table, as a share of the function's length.
 _TABLE_START = 0.04
 
 
-class _Plan(NamedTuple):
-    """Where to evaluate. `site` is in the coordinates of `frame`, and `origin` in those of x."""
-
-    origin: Neighbourhood
-    site: Neighbourhood
-    frame: Frame | None
-    stencil: Stencil
-    points: Points
-    replaced: Array | None
-
-
-def _method(request: JacobianRequest) -> Method:
-    # With one direction and no check, a simplex would only evaluate each point twice.
-    if request.tangents == 1 and not request.adapts and request.order % 2 == 0:
-        return dataclasses.replace(request.method, stencil="coordinate")
-    return request.method
-
-
-def _plan(
-    request: JacobianRequest,
-    row: CallArrays,
-    sampler: Sampler,
-    results: list[Array],
-    precision: float,
-) -> _Plan:
-    method, float32, frame = _method(request), sampler.float32, None
-    site = origin = locate(request, row, sampler.dtype, precision, results)
-    stencil = build_stencil(method, site, request.error, float32)
-    if sampler.strict and not is_traced(stencil):
-        check_moves(request.inputs, site, stencil, float32)
-    if request.sparsity or request.tangents:
-        if request.sparsity:
-            steps = directions.colour_steps(origin, request.sparsity)
-            vectors = directions.colour_directions(steps, request.sparsity, request.adapts)
-        else:
-            vectors = directions.split_tangents(origin, row.offsets)
-        site, frame = directions.frame_of(origin, vectors, with_x=False)
-        stencil, float32 = build_stencil(method, site, request.error), None
-
-    corners, n, replaced = stencil.corners, site.x.shape[-1], None
-    wanted: Array = np.True_
-    role: Array = VERTEX
-    if request.adapts and corners.last is not None:
-        last, replaced = spare_points(method, site, stencil, float32)
-        corners = corners._replace(last=last)
-    if sampler.on_host:
-        wanted = ~stuck_entries(stencil).any(-1)[:, None, None]
-        if stencil.free is not None:
-            columns = [stencil.free, stencil.free.any(-1, keepdims=True)]
-            wanted = wanted & np.concatenate(columns[: 1 + (corners.last is not None)], -1)[:, None]
-        if replaced is not None and replaced.any():
-            role = np.where(replaced & (np.arange(n + 1) == n), PROBE, VERTEX)
-    return _Plan(origin, site, frame, stencil, Points(corners, wanted, role), replaced)
-
-
-def _restored(plan: _Plan, found: Sampled, centre: Array) -> tuple[Values, Spare | None]:
+def _restored(plan: SimplexPlan, found: Sampled, centre: Array) -> tuple[Values, Spare | None]:
     """Give the last vertices that were traded for spare points the values known already."""
     if plan.replaced is None or found.last is None:
         return Values(found.moved, found.last, centre), None
@@ -100,9 +37,8 @@ def _restored(plan: _Plan, found: Sampled, centre: Array) -> tuple[Values, Spare
         at_x = (plan.stencil.corners.last == plan.site.x[..., None, :]).all(-1, keepdims=True)
         mirrors = found.moved[..., np.minimum(np.arange(count) ^ 1, count - 1), 0, :]
         last = xp.where(plan.replaced, xp.where(at_x, centre[..., None, :], mirrors), last)
-    return Values(found.moved, last, centre), Spare(
-        plan.points.corners.last, found.last, plan.replaced
-    )
+    spare = Spare(plan.points.corners.last, found.last, plan.replaced)
+    return Values(found.moved, last, centre), spare
 
 
 def _after_recovery(
@@ -157,7 +93,7 @@ def _adapted(
 def _first_outcome(
     request: JacobianRequest,
     probing: Probing,
-    plan: _Plan,
+    plan: SimplexPlan,
     solution: Solution,
     check: Check | None,
     noise: Array,
@@ -185,9 +121,9 @@ def _first_outcome(
 
 
 def _differences(
-    request: JacobianRequest, row: CallArrays, probing: Probing, plan: _Plan, found: Sampled
+    request: JacobianRequest, row: CallArrays, probing: Probing, plan: SimplexPlan, found: Sampled
 ) -> Outcome:
-    method, stencil, centre = _method(request), plan.stencil, probing.centre
+    method, stencil, centre = method_for(request), plan.stencil, probing.centre
     noise, on_host = request.outputs.join(row.noise, found.moved.dtype), probing.sampler.on_host
     values, spare = _restored(plan, found, centre)
     solution, check = solve(stencil, method.order, values, probing.precision, noise), None
@@ -226,7 +162,7 @@ def _misses_dependence(request: JacobianRequest, along: Array, error: Array) -> 
     return abs(along[..., -1] - predicted) > slack
 
 
-def _in_terms_of_x(request: JacobianRequest, plan: _Plan, outcome: Outcome) -> Outcome:
+def _in_terms_of_x(request: JacobianRequest, plan: SimplexPlan, outcome: Outcome) -> Outcome:
     """Turn slopes along directions into those along the tangents, or into sparse entries."""
     if plan.frame is None:
         return outcome
@@ -264,14 +200,14 @@ def first_derivative(
     inputs, outputs = request.inputs, request.outputs
 
     def ahead(precision: float) -> tuple[Frame | None, Points]:
-        plan = _plan(request, row, sampler, [], precision)
+        plan = plan_simplices(request, row, sampler, [], precision)
         return plan.frame, plan.points
 
     # The centre comes first: its dtype and its size beside the noise set the radius.
     needs_centre = request.value or request.error or request.adapts or row.noisy
-    needs_centre |= _method(request).stencil == "coordinate"
+    needs_centre |= method_for(request).stencil == "coordinate"
     results, precision = sampler.centre(needs_centre, None if row.noisy else ahead)
-    plan = _plan(request, row, sampler, results, precision)
+    plan = plan_simplices(request, row, sampler, results, precision)
     sampler = sampler.through(plan.frame)
     found = sampler.values(plan.points)
     centre = (

@@ -5,9 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsimplex._adapt.digits import SPREAD, quantum
+from jaxsimplex._adapt.findings import Entries, Search
 from jaxsimplex._adapt.noise import measure_noise
 from jaxsimplex._adapt.probing import Probing, choose, largest
-from jaxsimplex._adapt.search import Aim, Entries, Search, Searcher
+from jaxsimplex._adapt.search import Aim, Searcher
 from jaxsimplex._adapt.verdict import Cause, doubtful
 from jaxsimplex._kernels.arrays import Array, namespace
 
@@ -49,7 +50,7 @@ class Outcome(NamedTuple):
     spent: Array
 
 
-class Findings(NamedTuple):
+class Investigation(NamedTuple):
     """A search, with the noise of each output and what `Noise` says of its shape, `(..., m)`."""
 
     search: Search
@@ -61,7 +62,7 @@ class Findings(NamedTuple):
 
 def investigate(
     probing: Probing, suspicion: Suspicion, aim: Aim, budget: int = 2**30, first: Array = np.inf
-) -> Findings:
+) -> Investigation:
     """Measure the noise where it is unknown, and then search radii for the entries in need."""
     needed, noise, unknown, step, flat = suspicion
     xp = namespace(needed, noise, probing.centre)
@@ -77,7 +78,7 @@ def investigate(
     )
     noise = xp.maximum(noise, SPREAD * xp.maximum(search.step, search.stair)[..., 0] * ~constant)
     noise = xp.maximum(noise, probing.precision / 4 * abs(probing.centre))
-    return Findings(search, noise, constant, terraced, count + search.spent)
+    return Investigation(search, noise, constant, terraced, count + search.spent)
 
 
 def mend(probing: Probing, given: tuple[Suspicion, Outcome]) -> Outcome:

@@ -7,25 +7,24 @@ the fourth order, so a derivative needs no further stencil.
 """
 
 import dataclasses
-from typing import NamedTuple
 
 import numpy as np
 
 from jaxsimplex._adapt.digits import SPREAD, quantum
+from jaxsimplex._adapt.findings import SHOWS, VISIBLE, Entries, Radii, Search, better_entries
 from jaxsimplex._adapt.probing import Probing, choose, largest, repeat
 from jaxsimplex._adapt.quartic import CENTRAL, NODES, ONE_SIDED, Quartic, fit_quartic
 from jaxsimplex._kernels.arrays import Array, namespace
 
-# The terms above the second order, in standard deviations of their noise: where they start to
-# show, what to aim for, and how large they may be in a probe that ends the search.
-SHOWS, _AIM, _NEAR, _FAR = 8.0, 100.0, 300.0, 1e6
+# The terms above the second order, in standard deviations of their noise: what to aim for, and
+# how large they may be in a probe that ends the search.
+_AIM, _NEAR, _FAR = 100.0, 300.0, 1e6
 _PURE = 1e-3
 
 # Measured noise is itself uncertain, but rounding cannot go beyond half a quantum.
 _RIPPLE, _RIPPLE_IF_ROUNDED = 10.0, 4.0
 
 _MAX_GROWTH = 1e4
-VISIBLE = 4.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,77 +44,6 @@ class Aim:
     floor: float = 1e-12
     degree: int = 1
     settles: bool = True
-
-
-class Entries(NamedTuple):
-    """The best slope so far for each output and coordinate. All are `(..., m, n)`.
-
-    Attributes:
-        smooth: Whether its probe looked like a polynomial and noise.
-        bend: That probe's second-order term, over its radius.
-        level: Whether the last probe found the very same values as x on one side.
-        noise: That of one value at this radius.
-    """
-
-    slope: Array
-    error: Array
-    radius: Array
-    smooth: Array
-    bend: Array
-    level: Array
-    noise: Array
-
-
-class Radii(NamedTuple):
-    """What the best probe says of each coordinate. All are `(..., 1, n)`.
-
-    Attributes:
-        radius: That of the probe.
-        second_order: The best radius for order 2.
-        first_order: The best for order 1.
-        curved: The best for a second derivative at order 4.
-        signal: How far the function changes over `second_order`, in units of the noise.
-        shows: The terms above the second order, in standard deviations of their noise.
-        impurity: Those terms as a share of the first two.
-    """
-
-    radius: Array
-    second_order: Array
-    first_order: Array
-    curved: Array
-    signal: Array
-    shows: Array
-    impurity: Array
-
-
-class Search(NamedTuple):
-    """A search so far. Arrays are `(..., 1, n)` unless they say otherwise.
-
-    Attributes:
-        step: The quantum of each output, `(..., m, 1)`; 0 if it is not rounded.
-        stair: Likewise, a quantum that no digit shows.
-        least: The smallest change so far, `(..., m, n)`.
-        low: With `high`, a bracket on the radius.
-        below: With `above`, the room on each side, which ends where `fun` was seen to fail.
-        widest: With `narrowest`, the radius and `shows` of probes that were too large.
-    """
-
-    entries: Entries
-    radii: Radii
-    step: Array
-    stair: Array
-    least: Array
-    radius: Array
-    active: Array
-    smooth: Array
-    low: Array
-    high: Array
-    below: Array
-    above: Array
-    widest: tuple[Array, Array]
-    narrowest: tuple[Array, Array]
-    rounds: Array
-    spent: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -243,7 +171,7 @@ class Searcher:
         # A few grains wide, even a jump is no louder than the rounding of x.
         roomy = radius > 1e3 * self.probing.grain[..., None, :]
         limit = xp.where(noise <= SPREAD * state.step, _RIPPLE_IF_ROUNDED, _RIPPLE)
-        ripples = (excess > limit) | ((cubic > 2 * limit * fit.gains[2]) & (2 * cubic > bend))
+        ripples = (excess > limit) | ((cubic > _RIPPLE * fit.gains[2]) & (3 * cubic > bend))
         ripples &= (impurity > 1e-7) & self.aim.settles
         smooth = (((each_shows <= _NEAR) & roomy) | (impurity < _PURE)) & ~ripples
         per_radius = noise / radius
@@ -256,7 +184,7 @@ class Searcher:
             level,
             noise,
         )
-        entries = _better(found, state.entries, active & self.needed)
+        entries = better_entries(found, state.entries, active & self.needed)
 
         def worst(array: Array) -> Array:
             return largest(array, -2, self.needed)
@@ -342,25 +270,3 @@ def _narrowing(fit: Quartic, noise: Array) -> Array:
     length = xp.where(quartic > VISIBLE * fit.gains[3], xp.minimum(length, by_quartic), length)
     length = xp.maximum(length, 1)
     return (xp.maximum(xp.maximum(bend, slope / length), 30) / (30 * length**4)) ** (1 / 6)
-
-
-def _better(new: Entries, old: Entries, probed: Array) -> Entries:
-    """Keep a smooth probe over a rough one, and else the one with the smaller error."""
-    xp = namespace(*new, *old)
-    # A wider probe that contradicts a smooth one has stepped over something.
-    agrees = ~(abs(new.slope - old.slope) > 2 * (new.error + old.error))
-    finer = xp.where(agrees | ~old.smooth, new.error < old.error, new.radius < old.radius)
-    taken = probed & xp.isfinite(new.error) & xp.where(new.smooth == old.smooth, finer, new.smooth)
-    return choose(taken, new, old)._replace(level=xp.where(probed, new.level, old.level))
-
-
-def is_rough(search: Search, size: Array) -> Array:
-    """Mark, `(..., 1, n)`, the coordinates along which the function changes but never smoothly."""
-    xp, best, rough = namespace(*search.radii), search.radii, ~search.smooth
-    flat_nearby = (best.signal < VISIBLE) & (best.radius < 1e-2 * size[..., None, :])
-    for radius, shows in (search.widest, search.narrowest):
-        # On a smooth function the terms above the second order grow as radius³ or radius⁴.
-        wider, louder = radius / best.radius, shows / xp.maximum(best.shows, SHOWS)
-        rough = rough | ((wider > 30) & (louder < wider**1.5) & (best.impurity > 0.05))
-        rough = rough | (flat_nearby & (wider > 1) & (louder > 1e3 * wider**6))
-    return rough & ~xp.isnan(best.radius)

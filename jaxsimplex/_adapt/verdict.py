@@ -7,8 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from jaxsimplex._adapt.findings import Entries
 from jaxsimplex._adapt.probing import largest
-from jaxsimplex._adapt.search import Entries
 from jaxsimplex._kernels.arrays import Array, is_tracer, namespace
 from jaxsimplex._kernels.warnings import AccuracyWarning
 from jaxsimplex._plan.problem import CENTRE, CallArrays

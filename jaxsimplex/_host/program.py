@@ -32,6 +32,7 @@ class HostProgram:
         arguments: Builds the simulator's `(args, kwargs)` from the leaves of a row.
         structure: The pytree structure of the simulator's result.
         declared: Its leaves.
+        snapshot: The state of its objects when this call was made.
         stages: What has been asked of the simulator, innermost first.
     """
 

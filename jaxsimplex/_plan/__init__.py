@@ -1,1 +1,1 @@
-"""Where to evaluate: options, the radius, bounds, the stencil and its solve."""
+"""Where to evaluate and how to solve, and what a runner must offer for that."""

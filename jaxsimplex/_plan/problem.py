@@ -1,4 +1,4 @@
-"""A derivative to be taken, in flat terms that the device and the host share.
+"""One call of a function, in flat terms that the device and the host share.
 
 A *row* is one call of the function. The device sees one row, and `vmap` does the rest. On the
 host every array has a leading axis of rows, of size 1 where all rows share the array.

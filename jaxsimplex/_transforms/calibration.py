@@ -58,7 +58,8 @@ def calibrate(
 ) -> Calibration:
     """Measure the noise of `fun` near `args`, and find a radius for each coordinate.
 
-    Call it once, outside `jit`, and reuse the result near that point. It is deterministic, and
+    This is the search that a box starts when its check fails, run to its end. Call it once,
+    outside `jit`, and reuse the result near that point. It is deterministic, and
     spends at most 30 evaluations a coordinate plus 50. An exception at one of its trial points
     counts as a failed point. A `noise`, `radius` or `stencil` that you pass is kept.
 

@@ -237,7 +237,7 @@ def estimate(
     """Return a function that gives the Jacobian of `fun` with an estimate of its error.
 
     The arguments are those of `jacobian`. One more simplex shows the truncation error, so it
-    costs `(order + 1) * (n + 1) + 1` evaluations. Set `noise` if `fun` is noisier than its dtype.
+    costs `(order + 1) * (n + 1) + 1` evaluations. If a traced `fun` is noisy, set `adapt`.
 
     Returns:
         A function that returns an `Estimate`.
