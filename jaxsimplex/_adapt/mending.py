@@ -9,7 +9,7 @@ from jaxsimplex._adapt.findings import Entries, Search
 from jaxsimplex._adapt.noise import measure_noise
 from jaxsimplex._adapt.probing import Probing, choose, largest
 from jaxsimplex._adapt.search import Aim, Searcher
-from jaxsimplex._adapt.verdict import Cause, doubtful
+from jaxsimplex._adapt.verdict import LIMIT, Cause, doubtful
 from jaxsimplex._kernels.arrays import Array, namespace
 
 
@@ -87,7 +87,12 @@ def mend(probing: Probing, given: tuple[Suspicion, Outcome]) -> Outcome:
     search, noise, constant, terraced, count = investigate(probing, check, Aim())
     found, flat = search.entries, check.flat[..., None]
     probed = check.needed & ~constant[..., None]
-    measured = probed & xp.isfinite(found.error)
+    # Probes too narrow to show a slope that the stencil saw do not overrule it.
+    change = abs(old.jacobian) * old.radius[..., None, :]
+    narrowed = probed & (found.radius < old.radius[..., None, :]) & found.smooth
+    narrowed &= change > LIMIT * largest(change, -1)
+    blind = narrowed & (found.slope == 0) & (found.error > abs(old.jacobian))
+    measured = probed & xp.isfinite(found.error) & ~blind
     kept = Entries(old.jacobian, old.error, old.radius[..., None, :], np.True_, 0.0, np.False_, 0.0)
     entries = choose(measured, found, kept)
     doubt = probed & xp.where(measured, doubtful(entries, probing.centre), ~flat)
@@ -129,4 +134,14 @@ def mend(probing: Probing, given: tuple[Suspicion, Outcome]) -> Outcome:
     reach = search.radii.second_order * xp.sqrt(2 * xp.maximum(search.radii.signal, 1))
     length = xp.where(was_probed, xp.fmin(reach[..., 0, :], probing.size), old.length)
     noise = xp.where(check.needed.any(-1), noise, old.noise)
-    return Outcome(jacobian, error, causes, radius, length, noise, old.spent + count)
+    outcome = Outcome(jacobian, error, causes, radius, length, noise, old.spent + count)
+
+    # A column has one radius, so an output that bends fast can leave the others in their noise.
+    cramped = narrowed & (found.error > LIMIT * abs(found.slope)) & xp.isfinite(search.high)
+    cramped |= doubt & found.smooth
+    cramped &= (check.needed & ~cramped).any(-2, keepdims=True)
+    if not (probing.sampler.on_host and cramped.any()):
+        return outcome
+    first = choose(cramped, old[:3], outcome[:3])
+    again = Outcome(*first, old.radius, *outcome[4:])
+    return mend(probing, (check._replace(needed=cramped), again))._replace(radius=radius)

@@ -94,7 +94,10 @@ def frame_of(site: Neighbourhood, vectors: Array, with_x: bool) -> tuple[Neighbo
     largest = abs(vectors).max(-1, keepdims=True)
     usable = xp.isfinite(largest) & (largest > 0)
     vectors = xp.where(usable, vectors / largest, 0)
-    leads = xp.argmax(abs(vectors) / site.radius[..., None, :], -1)
+    # Among equals, as in a colour, the check must see the coordinate that its radius dwarfs.
+    dwarfed = (site.x != 0) & (abs(site.x) < 10 * site.radius)
+    favour = xp.where(dwarfed, 1 + 1e-4 * xp.log(20 * site.radius / abs(site.x)), 1)
+    leads = xp.argmax(abs(vectors) * (favour / site.radius)[..., None, :], -1)
 
     def of_leads(array: Array) -> Array:
         array = xp.broadcast_to(array, (*leads.shape[:-1], array.shape[-1]))

@@ -257,3 +257,8 @@ def test_rtol_works_under_jit_and_stops_at_the_noise():
 def test_a_bad_option_is_named(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jsx.blackbox(wavy, **options)
+
+
+def test_an_output_that_bends_fast_does_not_leave_the_others_in_their_rounding():
+    box = jsx.blackbox(lambda x: np.round(np.log(abs(np.array([x, x - 2 + 1e-7]))), 6), 2)
+    assert_allclose(jsx.jacobian(box)(2.0), [0.5, 1e7], rtol=1e-3)

@@ -111,3 +111,9 @@ def test_a_finite_element_residual_costs_about_what_scipy_pays():
     found = jax.jacrev(jsx.blackbox(spy, basis.N, sparsity=pattern))(u)
     assert basis.N == 289 and len(spy.points) - theirs <= 1.5 * theirs
     assert_allclose(found, tangent.assemble(basis, u=basis.interpolate(u)).toarray(), atol=1e-6)
+
+
+@pytest.mark.parametrize(("x", "digits"), [([2, 1e-9, 1e6], 6), ([2, 1e-9, 1e-14], 17)])
+def test_columns_of_one_colour_may_differ_in_scale(x, digits):
+    box = jsx.blackbox(lambda x: np.round(np.log(abs(x)), digits), 3, sparsity=np.eye(3))
+    assert_allclose(np.diag(jsx.jacobian(box)(np.array(x))) * x, 1, rtol=1e-3)
