@@ -35,13 +35,18 @@ class Scan(NamedTuple):
         stop = unstacked(step.inputs, body.inputs)
         return cls(step, body, stop - unstacked(step.outputs, body.outputs), stop)
 
+    @property
+    def is_split(self) -> bool:
+        """A switch that checks for agreement runs on one row, too few points for long vectors."""
+        return suits_scalars(self.body) and not switches(self.body.steps)
+
     def run(
         self, constants: Arrays, state: Arrays, sequences: Arrays, length: int
     ) -> tuple[Arrays, Arrays]:
         """Return the last state and the stacked results of `length` turns."""
         body, count = self.body, len(state)
-        split = suits_scalars(body)
-        turn = on_numbers(body, _switch) if split else runner(body)
+        split = self.is_split
+        turn = on_numbers(body) if split else runner(body)
         inner, outer = (
             [node.aval.shape for node in nodes] for nodes in (body.inputs, body.outputs)
         )
@@ -66,14 +71,10 @@ def _checks_agreement(step: Step) -> bool:
     return step.name == "cond" and step.is_plain_switch and idle_work(step.equation) >= _IDLE_WORK
 
 
-def _switch(step: Step) -> Callable[..., Any]:
-    return agreed_switch if _checks_agreement(step) else jax.lax.switch
-
-
 def is_rewritten(step: Step) -> bool:
     """Return whether `apply` changes a step, or anything inside it."""
     if (scan := Scan.of(step)) is not None:
-        return suits_scalars(scan.body) or any(map(is_rewritten, scan.body.steps))
+        return scan.is_split or any(map(is_rewritten, scan.body.steps))
     if step.name == "while":
         return any(map(is_rewritten, Graph(step.params["body_jaxpr"]).steps))
     return _checks_agreement(step)

@@ -117,13 +117,16 @@ def _product(step: Step, left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return _objects(sums, step.outputs[0].aval.shape)
 
 
-def on_numbers(
-    graph: Graph, switch: Callable[..., Callable[..., Any]]
-) -> Callable[..., list[list[Array]]]:
-    """Return the graph as a function from a list of numbers for each input to one for each result.
+def _once(step: Step, *numbers: Array) -> Array:
+    """XLA takes a sine for cheap and repeats it for each reader, but never repeats a division."""
+    [result] = step.apply(*numbers)
+    if step.name in ("sin", "cos") and jnp.issubdtype(result.dtype, jnp.floating):
+        return result / (1 + 0 * numbers[0])
+    return result
 
-    `switch(step)` gives what stands in for `jax.lax.switch`.
-    """
+
+def on_numbers(graph: Graph) -> Callable[..., list[list[Array]]]:
+    """Return the graph as a function with a list of numbers for each input and each result."""
 
     def apply(step: Step, *operands: Any) -> list[Array]:
         pairs = zip(operands, step.inputs, strict=True)
@@ -137,7 +140,7 @@ def on_numbers(
         if step.name in ELEMENTWISE:
             columns = (np.broadcast_to(array, shapes[0]).ravel() for array in arrays)
             return [
-                _objects([step.apply(*each)[0] for each in zip(*columns, strict=True)], shapes[0])
+                _objects([_once(step, *each) for each in zip(*columns, strict=True)], shapes[0])
             ]
         if step.name in _FOLDS:
             return [_fold(_FOLDS[step.name], arrays[0], step.params["axes"], shapes[0])]
@@ -147,8 +150,10 @@ def on_numbers(
         ):
             return [_product(step, *arrays)]
         if step.name == "cond" and step.is_plain_switch:
-            branches = [on_numbers(Graph(branch), switch) for branch in step.params["branches"]]
-            found = switch(step)(arrays[0].item(), branches, *(list(a.ravel()) for a in arrays[1:]))
+            branches = [on_numbers(Graph(branch)) for branch in step.params["branches"]]
+            found = jax.lax.switch(
+                arrays[0].item(), branches, *(list(a.ravel()) for a in arrays[1:])
+            )
         else:
             whole = step.apply(*(from_numbers(list(a.ravel()), a.shape) for a in arrays))
             found = list(map(to_numbers, whole, shapes))

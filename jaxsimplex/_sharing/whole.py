@@ -11,7 +11,7 @@ import numpy as np
 from jaxsimplex._kernels.arrays import Array
 from jaxsimplex._kernels.simplex import Corners, pick_vertex
 from jaxsimplex._plan.problem import VectorLayout
-from jaxsimplex._sharing import control
+from jaxsimplex._sharing import loops
 from jaxsimplex._sharing.control import Arrays
 from jaxsimplex._sharing.graph import Graph, Node, over_first_axis, stored
 from jaxsimplex._sharing.work import Operation, is_dear, operations_of
@@ -86,4 +86,4 @@ class Whole:
     def prepare(self, leaves_at: LeavesAt, corners: Corners) -> Callable[[Array], Arrays]:
         """Do a simplex's shared work, and return what gives the results at a tile of indices."""
         known = self.constants(leaves_at(corners.base))
-        return lambda indices: self.on_vertices(leaves_at, corners, known, indices, control.apply)
+        return lambda indices: self.on_vertices(leaves_at, corners, known, indices, loops.apply)

@@ -10,7 +10,7 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsimplex as jsx
-from jaxsimplex._sharing import colours
+from jaxsimplex._sharing import colours, lanes
 from tests.helpers import both_stencils, relative_error
 from tests.sharing.random_programs import random_program, random_simulator
 
@@ -48,7 +48,8 @@ def test_random_programs_give_the_differences_of_whole_vertices(seed, always_sha
 
 
 @pytest.mark.parametrize("seed", range(28))
-def test_random_simulators_give_the_differences_of_whole_vertices(seed, always_share):
+def test_random_simulators_give_the_differences_of_whole_vertices(seed, always_share, monkeypatch):
+    monkeypatch.setattr(lanes, "_FEWEST_LANES", 1)
     _assert_forward_differences(*random_simulator(seed))
 
 
