@@ -1,7 +1,10 @@
 """Small unconstrained CUTEst problems, through the S2MPJ translation that optiprofiler ships."""
 
 import csv
+import functools
 import hashlib
+import inspect
+import sys
 import warnings
 import zlib
 from collections.abc import Callable
@@ -65,11 +68,42 @@ def is_held_out(name: str) -> bool:
     return zlib.crc32(name.encode()) % 2 == 1
 
 
+class _DenseRows:
+    """A sparse matrix, as far as S2MPJ uses one: `A.shape`, and `A[i, :].T.toarray()`."""
+
+    def __init__(self, matrix) -> None:
+        self.shape, self._dense = matrix.shape, matrix.toarray()
+
+    def __getitem__(self, index) -> SimpleNamespace:
+        return SimpleNamespace(T=SimpleNamespace(toarray=lambda: self._dense[index][:, None]))
+
+
+_compiled = functools.cache(lambda text: compile(text, "S2MPJ", "eval"))
+
+
+def _eval_compiled(text: str):
+    caller = sys._getframe(1)
+    return eval(_compiled(text), caller.f_globals, caller.f_locals)
+
+
+def load(name: str):
+    """Load a problem. S2MPJ slices a sparse matrix and parses text for each term: skip both."""
+    problem = s2mpj.s2mpj_load(name)
+    x = point_near_start(problem, 0)
+    before = problem.fun(x), problem.grad(x)
+    inner = inspect.getclosurevars(problem._fun).nonlocals["p"]
+    inspect.getmodule(inner.evalgrsum).eval = _eval_compiled
+    if hasattr(inner, "A"):
+        inner.A = _DenseRows(inner.A)
+    np.testing.assert_equal((problem.fun(x), problem.grad(x)), before)
+    return problem
+
+
 def _run(study: Callable, name: str) -> list[dict]:
     jax.config.update("jax_enable_x64", True)
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # Every contender steps into overflow somewhere.
-        problem = s2mpj.s2mpj_load(name)
+        problem = load(name)
         # The peers often repeat one another's points, and a value takes milliseconds.
         fun, values = problem.fun, {}
 

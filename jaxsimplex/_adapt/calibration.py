@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsimplex._adapt.findings import VISIBLE, Search, is_rough
 from jaxsimplex._adapt.mending import Suspicion, investigate
-from jaxsimplex._adapt.noise import LINE_POINTS, measure_line
+from jaxsimplex._adapt.noise import LINE_POINTS, PIECES, measure_line, roughness
 from jaxsimplex._adapt.probing import Probing
 from jaxsimplex._adapt.quartic import NODES
 from jaxsimplex._adapt.search import Aim
@@ -30,6 +30,9 @@ _WIDE_LINES = (0.5, 0.05)
 
 # The errors of a solver's steps add up, while its jitter is that of the few steps that change.
 _BIAS_OVER_JITTER = 10
+
+# What stays of a line's noise on a piece of it: at most for a ripple, at least for a jump.
+_RIPPLE, _JUMP = 0.01, 0.2
 
 # A stencil passes when it is within this many predicted errors of the probes' slopes.
 _PASS = 30.0
@@ -140,21 +143,34 @@ class Calibrator:
         for lengths, least in [*scales, *((share * length, 0) for share in _WIDE_LINES)]:
             if self._spent + 2 * LINE_POINTS > spare:
                 break
-            # On both sides, since one kink nearby is no noise.
-            lines = [measure_line(probing, lengths, np.ones(1, bool), b) for b in (False, True)]
-            self._spent += 2 * LINE_POINTS
-            louder, loudest = (
-                np.isnan(self._given_noise),
-                np.maximum(lines[0].noise, lines[1].noise),
-            )
-            for line in lines:
+            louder, loudest = np.isnan(self._given_noise), np.zeros_like(noise)
+            for back in (False, True):  # On both sides, since one kink nearby is no noise.
+                line = measure_line(probing, lengths, np.ones(1, bool), back)
+                self._spent += LINE_POINTS
+                loudest = np.maximum(loudest, line.noise)
                 louder &= line.noise > 30 * np.maximum(noise, probing.precision * line.extent)
+                if not back and np.all(least == 0):
+                    louder &= ~self._is_ripple(lengths, np.where(louder, loudest, np.nan)[0], spare)
+                if not louder.any():
+                    break
             louder &= (loudest > least) & ((least == 0) | (loudest < 0.03 * abs(probing.centre)))
             if louder.any():
                 return np.where(louder, loudest, noise), lengths
             if np.all((loudest > 0) & (least == 0)):
                 break
         return None
+
+    def _is_ripple(self, lengths: Array, noise: Array, spare: int) -> Array:
+        """Look closer where `noise` is not NaN: a ripple turns smooth, a change of step not."""
+        start, width, shares = 0.0, 1.0, np.full((len(noise), 1), np.nan)
+        while np.isfinite(noise).any() and self._spent + PIECES * LINE_POINTS < spare:
+            self._spent += PIECES * LINE_POINTS + 1
+            shares = roughness(self._probing, lengths, start, width) / noise[:, None]
+            worst, width = np.nan_to_num(shares).max(0), width / PIECES
+            start += width * worst.argmax()
+            if not _RIPPLE <= worst.max() < _JUMP or width < 1 / PIECES:
+                break
+        return shares.max(-1) < _RIPPLE
 
     def _failed(self, search: Search) -> Array:
         """Mark the coordinates along which no probe was finite."""
@@ -192,8 +208,9 @@ class Calibrator:
             return np.where(given, usual, floored)
 
         radius = self._radius_for(search, method.order) / multiples[: method.order].max()
-        names = [stencil] if stencil else ["coordinate", "regular"]
-        yield from ((name, allowed(radius)) for name in names)
+        yield stencil or "regular", allowed(radius)
+        if not stencil and trials[0].score > 1:
+            yield "coordinate", allowed(radius)
         for attempt in range(3):
             best = min(trials, key=lambda trial: trial.score)
             if np.all(given) or best.score <= _PASS / 3:

@@ -14,7 +14,7 @@ from jaxsimplex._plan.stencil import settle
 _POSITIONS = np.array([0, 0.113, 0.257, 0.361, 0.509, 0.631, 0.743, 0.887, 1]) ** 1.001
 _BASIS = np.linalg.qr(np.vander(2 * _POSITIONS - 1, increasing=True))[0]
 _MAX_DEGREE = 6
-LINE_POINTS, MAX_LINES = len(_POSITIONS) - 1, 5
+LINE_POINTS, MAX_LINES, PIECES = len(_POSITIONS) - 1, 5, 3
 
 # The length of each line: relative to x, and where x is 0. The first to be tried is short, since
 # a coordinate at 0 may have any scale. The last takes every small coordinate to have the scale 1.
@@ -57,19 +57,35 @@ def _noise_level(changes: Array, centre: Array) -> tuple[Array, Array]:
     return xp.where(finite & ~leapt, noise, np.nan), xp.where(finite, extent, np.nan)
 
 
-def measure_line(probing: Probing, lengths: Array, wanted: Array, back: bool = False) -> Line:
+def _changes(
+    probing: Probing, lengths: Array, wanted: Array, back: bool, positions: Array
+) -> tuple[Array, Array]:
     """Evaluate a line that moves each coordinate by up to its length: inward, else away from 0."""
     site, xp = probing.site, namespace(lengths, probing.centre, *probing.site)
     step = lengths * np.random.default_rng(0).uniform(0.5, 1, site.x.shape[-1])
     below, above = site.room()
     upward = xp.where(xp.minimum(below, above) >= step, (site.x >= 0) != back, above >= below)
     step = xp.where(upward, xp.minimum(step, above), -xp.minimum(step, below))
-    points = site.x[..., None, :] + _POSITIONS[1:, None] * step[..., None, :]
+    points = site.x[..., None, :] + positions[:, None] * step[..., None, :]
     points = settle(points.astype(site.x.dtype), site, probing.sampler.float32)
     found = probing.sampler.values(Points.at(points, wanted[..., None, None], PROBE))
-    changes = xp.swapaxes(found.moved[..., 0, :], -1, -2) - probing.centre[..., None]
+    return xp.swapaxes(found.moved[..., 0, :], -1, -2) - probing.centre[..., None], found.spent
+
+
+def measure_line(probing: Probing, lengths: Array, wanted: Array, back: bool = False) -> Line:
+    changes, spent = _changes(probing, lengths, wanted, back, _POSITIONS[1:])
+    xp = namespace(changes)
     terraced = ((xp.diff(changes, axis=-1) == 0) & (changes[..., 1:] != 0)).any(-1)
-    return Line(*_noise_level(changes, probing.centre), terraced, found.spent)
+    return Line(*_noise_level(changes, probing.centre), terraced, spent)
+
+
+def roughness(probing: Probing, lengths: Array, start: float, width: float) -> Array:
+    """Cut that part of a line into pieces. Return what polynomials leave on each, `(m, pieces)`."""
+    inner = (np.arange(PIECES)[:, None] + _POSITIONS[1:]).ravel() / PIECES
+    positions = start + width * np.append(0, inner)
+    changes = _changes(probing, lengths, np.ones(1, bool), False, positions)[0][0]
+    pieces = np.lib.stride_tricks.sliding_window_view(changes, LINE_POINTS + 1, -1)
+    return abs(pieces[:, ::LINE_POINTS] @ _BASIS[:, _MAX_DEGREE + 1 :]).max(-1)
 
 
 class Noise(NamedTuple):

@@ -253,6 +253,10 @@ class Searcher:
         spoils = ((per_radius > 1e-4 * whole) | ~self.needed).all(-2, keepdims=True)
         adequate = radius * (goal / (100 * signal)) ** (1 / degree)
         cap = xp.where(signal > VISIBLE, adequate, xp.where(spoils, 100, 0.1) * size)
+        # Once a parabola outgrows the value, its own rounding rises faster than the slope.
+        best = state.entries
+        outgrown = xp.sqrt(best.radius * best.noise / (self.probing.precision * best.bend))
+        cap = xp.fmin(cap, xp.maximum(largest(outgrown, -2, self.needed), size))
         wanted = xp.minimum(growth * radius, xp.maximum(cap, 0.1 * size))
         # A simulator may hang on a negative rate, so cross 0 only after a probe short of it.
         same_sign = abs(x) / 4

@@ -238,3 +238,20 @@ def test_a_kink_nearby_or_a_ripple_is_not_taken_for_a_solver(extra):
     slope = (extra(0.3 + 1e-9) - extra(0.3 - 1e-9)) / 2e-9
     assert found.noise < 1e-12
     assert_allclose(gradient, wavy_gradient(X) + np.array([slope, 0, 0]), rtol=1e-6)
+
+
+@pytest.mark.parametrize("x", [[-482.7, -614.4], [310.0, 150.0, -420.0]])
+def test_a_smooth_ripple_on_a_steep_trend_is_no_solver_jitter(x):
+    def fun(x, xp=np):
+        return xp.prod(xp.sin(20 * x) ** 2) + 0.05 * x @ x
+
+    box, x = jsx.blackbox(fun), np.array(x)
+    found = jsx.calibrate(box, x)
+    assert found.ok and found.noise < 1e-9
+    assert_allclose(jsx.grad(box, **found.options)(x), jax.grad(fun)(x, jax.numpy), rtol=1e-5)
+
+
+def test_a_parabola_under_a_large_constant_is_not_probed_past_its_own_rounding():
+    box = jsx.blackbox(lambda x: (x[0] - 1e6) ** 2 + (x[1] - 2e-6) ** 2 + (x[0] * x[1] - 2) ** 2)
+    found = jsx.calibrate(box, np.array([0.965, 1.032]))
+    assert found.ok and found.radius[1] < 1e7
