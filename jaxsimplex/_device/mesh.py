@@ -1,6 +1,7 @@
 """Splitting the vertices of one derivative over the devices of a mesh."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -46,3 +47,9 @@ def share_vertices(
     split = jax.shard_map(on_device, mesh=mesh, in_specs=whole, out_specs=whole, check_vma=False)
     # Outside jit, shard_map would run one operation at a time.
     return jax.jit(split)(*arrays)
+
+
+def naming(mesh: Mesh) -> Any:
+    """Return a small jaxpr that runs on the mesh."""
+    nothing = lambda _, indices: indices.reshape(1, 1, 1)
+    return jax.make_jaxpr(lambda: share_vertices(nothing, (), 1, 1, mesh))().jaxpr

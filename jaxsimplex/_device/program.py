@@ -16,6 +16,7 @@ from jaxsimplex._adapt.jacobian import first_derivative
 from jaxsimplex._adapt.verdict import Alarm
 from jaxsimplex._device.capacity import choose_capacity
 from jaxsimplex._device.hazards import check_compiler, draws_apart, precisions
+from jaxsimplex._device.mesh import naming
 from jaxsimplex._device.references import hide_references, makes_references
 from jaxsimplex._device.sampler import TileSampler
 from jaxsimplex._device.tiles import call_tiled
@@ -86,6 +87,9 @@ class DeviceProgram:
 
     def keep(self, results: list[jax.Array]) -> None:
         """Do nothing: what a traced function closes over is in its jaxpr."""
+
+    def placement(self, mesh: jax.sharding.Mesh | None) -> tuple[Any, ...]:
+        return (self.jaxpr,) if mesh is None else (self.jaxpr, naming(mesh))
 
     def own_value(self, capacity: int, row: CallArrays) -> list[Array]:
         if self.eager is None or is_traced(row):

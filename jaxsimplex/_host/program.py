@@ -74,6 +74,9 @@ class HostProgram:
         if is_traced(results) and not self.snapshot.is_transparent:
             keep_alive(results)
 
+    def placement(self, mesh: jax.sharding.Mesh | None) -> tuple[()]:
+        return ()
+
     @contextlib.contextmanager
     def _runner(self, expected: int) -> Iterator[Runner]:
         task = Task(self.simulator.fun, self.structure, self.declared)

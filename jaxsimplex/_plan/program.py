@@ -39,6 +39,9 @@ class Program(Protocol):
     def keep(self, results: list[jax.Array]) -> None:
         """See that the run which gave `results` happens, if that could uncover a fault."""
 
+    def placement(self, mesh: jax.sharding.Mesh | None) -> tuple[Any, ...]:
+        """Return jaxprs that name all the devices which this program and its derivatives use."""
+
     def derived(self, request: Request) -> "Program":
         """Return the program whose results answer `request`."""
 

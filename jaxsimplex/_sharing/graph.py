@@ -21,7 +21,8 @@ _CALLS = {
 
 def bodies(params: Mapping[str, Any]) -> list[Any]:
     """Return the jaxprs among the parameters of an equation, without their constants."""
-    values = (v for p in params.values() for v in (p if isinstance(p, tuple) else (p,)))
+    run = (p for name, p in params.items() if name != "placement")  # That only names devices.
+    values = (v for p in run for v in (p if isinstance(p, tuple) else (p,)))
     return [getattr(v, "jaxpr", v) for v in values if isinstance(v, jex.Jaxpr | jex.ClosedJaxpr)]
 
 

@@ -86,7 +86,7 @@ class _OwnedSum(_Owned):
         # The other terms: those that no vertex of the colour changes, and those of its other ones.
         groups = sparse.csr_array((np.ones(n, bool), (colours, np.arange(n))))
         members = _padded(groups, n)
-        own = jnp.pad(jnp.append(old.sum(1), np.zeros(1, old.dtype))[members], [(0, 0), (1, 1)])
+        own = jnp.pad(jnp.pad(old.sum(1), (0, 1))[members], [(0, 0), (1, 1)])
         others = jax.lax.cumsum(own[:, :-2], 1) + jax.lax.cumsum(own[:, 2:], 1, reverse=True)
         untouched = jnp.where(self.owners() < 0, base[None], 0).sum(1, keepdims=True)
         rest = (untouched + others).ravel()[np.argsort(members.ravel(), kind="stable")[:n]]

@@ -161,7 +161,8 @@ class Differentiable:
         apply = functools.partial(apply_blocks, images)
         if isinstance(request, JacobianRequest) and request.sparsity:
             apply, most = functools.partial(_apply_sparse, request), 0
-        either = Either(dense, lambda primals: self.values(merge(primals))[:count], count)
+        cheap = lambda primals: self.values(merge(primals))[:count]
+        either = Either(dense, cheap, count, self.program.placement(request.method.mesh))
         push = Push(len(primals), either, jax.vmap(apply, (None, 0)), along, most)
         found = push.bind([*primals, *(tangents.leaves[i][None] for i in moving.indices)])
         return found[:count], [image[0] for image in found[count:]]

@@ -29,22 +29,28 @@ _set_trace = getattr(jex, "set_current_trace", None) or jax.core.set_current_tra
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Either:
-    """`full(arrays)`, whose first `count` results `cheap(arrays)` gives for less."""
+    """`full(arrays)`, whose first `count` results `cheap(arrays)` gives for less.
+
+    `placement` becomes a parameter of each equation, since `jit` looks for its devices there.
+    """
 
     full: Callable[[Arrays], Arrays]
     cheap: Callable[[Arrays], Arrays]
     count: int
+    placement: tuple[Any, ...]
     traces: dict[Any, Any] = dataclasses.field(default_factory=dict)
 
     def __call__(self, *arrays: Array) -> Arrays:
         return self.full(list(arrays))
 
     def bind(self, arrays: Sequence[Array]) -> Arrays:
-        return list(_either.bind(*arrays, call=self)) if is_traced(arrays) else self(*arrays)
+        if not is_traced(arrays):
+            return self(*arrays)
+        return list(_either.bind(*arrays, call=self, placement=self.placement))
 
     def mapped(self, axes: Sequence[Any], size: int) -> "Either":
         full, cheap = (jax.vmap(f, (list(axes),), axis_size=size) for f in (self.full, self.cheap))
-        return Either(full, cheap, self.count)
+        return Either(full, cheap, self.count, self.placement)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -78,7 +84,9 @@ class Push:
         return found[:count] + self.contract(found[count:], list(arrays[self.primals :]))
 
     def bind(self, arrays: Sequence[Array]) -> Arrays:
-        return list(_push.bind(*arrays, call=self)) if is_traced(arrays) else self(*arrays)
+        if not is_traced(arrays):
+            return self(*arrays)
+        return list(_push.bind(*arrays, call=self, placement=self.dense.placement))
 
 
 def _traced(call: Either | Push, types: Sequence[Any]) -> Any:
@@ -87,12 +95,12 @@ def _traced(call: Either | Push, types: Sequence[Any]) -> Any:
     return call.traces[key]
 
 
-def _types(*types: Any, call: Either | Push) -> tuple[list[Any], Any]:
+def _types(*types: Any, call: Either | Push, **_: Any) -> tuple[list[Any], Any]:
     traced = _traced(call, types)
     return list(traced.out_avals), traced.effects
 
 
-def _lower(context: Any, *operands: Any, call: Either | Push) -> Any:
+def _lower(context: Any, *operands: Any, call: Either | Push, **_: Any) -> Any:
     function = jex.jaxpr_as_fun(_traced(call, context.avals_in))
     return mlir.lower_fun(function, multiple_results=True)(context, *operands)
 
@@ -113,12 +121,12 @@ def _size(arrays: Sequence[Array], axes: Sequence[Any]) -> int:
     return next(int(array.shape[axis]) for array, axis in pairs if axis is not None)
 
 
-def _batch_either(arrays: Sequence[Array], axes: Sequence[Any], *, call: Either) -> Any:
+def _batch_either(arrays: Sequence[Array], axes: Sequence[Any], *, call: Either, **_: Any) -> Any:
     results = call.mapped(axes, _size(arrays, axes)).bind(arrays)
     return results, [0] * len(results)
 
 
-def _batch_push(arrays: Sequence[Array], axes: Sequence[Any], *, call: Push) -> Any:
+def _batch_push(arrays: Sequence[Array], axes: Sequence[Any], *, call: Push, **_: Any) -> Any:
     size, split, count = _size(arrays, axes), call.primals, call.dense.count
     if any(axis is not None for axis in axes[:split]):
         pairs = zip(arrays[split:], axes[split:], strict=True)
@@ -142,13 +150,13 @@ def _batch_push(arrays: Sequence[Array], axes: Sequence[Any], *, call: Push) -> 
     return results[:count] + images, [None] * count + [call.batch] * len(images)
 
 
-def _split(trace: Any, *tracers: Any, call: Push) -> Arrays:
+def _split(trace: Any, *tracers: Any, call: Push, **rest: Any) -> Arrays:
     """Compute the Jacobian now, where the primals are known and the tangents are not."""
     known = [tracer.pval.get_known() for tracer in tracers]
     if all(value is not None for value in known):
         return call.bind(known)
     if any(value is None for value in known[: call.primals]):
-        return list(trace.default_process_primitive(_push, tracers, {"call": call}))
+        return list(trace.default_process_primitive(_push, tracers, {"call": call, **rest}))
     found, count = call.dense.bind(known[: call.primals]), call.dense.count
     with _set_trace(trace):
         return found[:count] + call.contract(found[count:], list(tracers[call.primals :]))
@@ -159,7 +167,7 @@ def _values_only(equation: Any, dense: Either, operands: int) -> Any:
         primitive=_either,
         invars=equation.invars[:operands],
         outvars=equation.outvars[: dense.count],
-        params={"call": Either(dense.cheap, dense.cheap, dense.count)},
+        params=equation.params | {"call": dataclasses.replace(dense, full=dense.cheap, traces={})},
     )
 
 
@@ -194,11 +202,11 @@ def _primitive(
 ) -> jex.Primitive:
     primitive = jex.Primitive(f"jaxsimplex_{name}")
     primitive.multiple_results = True
-    primitive.def_impl(lambda *arrays, call: call(*arrays))
+    primitive.def_impl(lambda *arrays, call, **_: call(*arrays))
     primitive.def_effectful_abstract_eval(_types)
     mlir.register_lowering(primitive, _lower)
     batching.primitive_batchers[primitive] = batch
-    ad.primitive_jvps[primitive] = lambda *pair, call: _jvp(differentiated(call), *pair)
+    ad.primitive_jvps[primitive] = lambda *pair, call, **_: _jvp(differentiated(call), *pair)
     pe.dce_rules[primitive] = _prune
     return primitive
 

@@ -55,6 +55,15 @@ def test_a_mesh_works_inside_a_model_with_loops_and_closures(kind, ambient):
     assert_allclose(found, expected, rtol=1e-7)
 
 
+@pytest.mark.parametrize("question", [jax.grad, jax.jacfwd, jax.hessian])
+def test_a_function_may_bring_its_own_mesh(question):
+    rows = PartitionSpec("a")
+    spread = jax.shard_map(jnp.sin, mesh=_mesh(AxisType.Auto, 4), in_specs=rows, out_specs=rows)
+    fun, x = lambda x: jnp.sum(spread(x) ** 2), np.linspace(0, 1, 4)
+    found = jax.jit(question(jsx.differentiable(fun)))(x)
+    assert_allclose(found, jax.jit(question(fun))(x), atol=1e-5)
+
+
 @both_axis_types
 @pytest.mark.parametrize(
     ("devices", "batch", "n", "chunk_size"),

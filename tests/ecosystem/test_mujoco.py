@@ -67,6 +67,7 @@ def test_a_rollout_in_a_scan_agrees_with_the_chain_of_mujocos_jacobians():
     assert_allclose(found, expected, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::jaxsimplex.AccuracyWarning")  # The warm start makes jumps.
 @pytest.mark.parametrize("reset", [True, False])
 def test_resetting_the_warm_start_makes_the_order_of_points_irrelevant(reset):
     jacobian = jax.vmap(jsx.jacobian(jsx.blackbox(Engine(3.0, 1, reset), 4)), (0, None))

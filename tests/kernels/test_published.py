@@ -48,6 +48,7 @@ def test_through_the_kernels(centroid, radii, singles, extrapolated):
 @both_paths
 def test_through_grad(path, centroid, radii, singles, extrapolated):
     options = {"radius": radii[0], "ratio": radii[1] / radii[0], "orientation": 1}
+    options["adapt"] = False  # The first example is far off at order 1, which a box would say.
     for order, expected in ((1, singles[0]), (2, extrapolated)):
         gradient = jsx.grad(on(path, rosenbrock), order=order, **options)
         for run in (gradient, jax.jit(gradient)):
