@@ -8,7 +8,7 @@ from jaxsimplex._plan.problem import VectorLayout
 from jaxsimplex._sharing import control
 from jaxsimplex._sharing.colours import Cut, plan_bands
 from jaxsimplex._sharing.dependence import trace_dependence
-from jaxsimplex._sharing.graph import Graph, Node
+from jaxsimplex._sharing.graph import Graph, Node, Step, equations
 from jaxsimplex._sharing.groups import plan_groups
 from jaxsimplex._sharing.rollouts import Rollout, plan_rollouts
 from jaxsimplex._sharing.whole import Whole
@@ -22,6 +22,9 @@ _FEWEST_COORDINATES, _MOST_COORDINATES, _LEFT_BY_BANDS = 24, 20_000, 0.1
 
 # A rollout also runs the base, and compiles its loop twice.
 _ROLLOUT_SHARE = 0.8
+
+# A loop of so few equations is faster on tiles that stay n wide.
+_SHORT_BODY = 40
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,6 +47,14 @@ class Sharing:
 
 def _is_sharded(node: Node) -> bool:
     return any(getattr(getattr(node.aval, "sharding", None), "spec", ()))
+
+
+def _is_dear_to_repeat(step: Step) -> bool:
+    """Mark a loop that the last vertex should not compile and run again for itself."""
+    if step.name != "scan":
+        return step.name == "while"
+    size = sum(1 for _ in equations(step.params["jaxpr"]))
+    return size > _SHORT_BODY or control.is_rewritten(step)
 
 
 def plan_sharing(jaxpr: Any, inputs: VectorLayout, constants: Mapping[int, Any]) -> Sharing | None:
@@ -77,7 +88,7 @@ def plan_sharing(jaxpr: Any, inputs: VectorLayout, constants: Mapping[int, Any])
     steps = [
         step for step in graph.steps_to(graph.outputs) if whole.varying.intersection(step.inputs)
     ]
-    loops = any(step.name in ("scan", "while") for step in steps)
+    loops = isinstance(way, Rollout) or any(map(_is_dear_to_repeat, steps))
     if not (loops or whole.dear_constants or any(map(control.is_rewritten, steps))):
         return None
     row_by_row = bool(control.switches(steps)) and not isinstance(way, Rollout)

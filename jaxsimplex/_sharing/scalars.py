@@ -63,9 +63,19 @@ def _operations(graph: Graph) -> float:
     return total
 
 
+def _picks_numbers(graph: Graph) -> bool:
+    return any(
+        any(_picks_numbers(Graph(branch)) for branch in step.params["branches"])
+        if step.name == "cond"
+        else step.name in PLAIN_MOVES
+        and step.outputs[0].aval.ndim < min(1, step.inputs[0].aval.ndim)
+        for step in graph.steps
+    )
+
+
 def suits_scalars(graph: Graph) -> bool:
-    arrays = any(getattr(node.aval, "size", 1) > 1 for node in graph.inputs)
-    return arrays and _operations(graph) <= _MOST_OPERATIONS
+    """A body that only ever takes its arrays whole is faster as it is."""
+    return _operations(graph) <= _MOST_OPERATIONS and _picks_numbers(graph)
 
 
 def _objects(numbers: Sequence[Array], shape: Sequence[int]) -> np.ndarray:
