@@ -21,6 +21,16 @@ def has_ended(process: psutil.Process) -> bool:
         return True
 
 
+def child_has_ended(child: psutil.Process) -> bool:
+    """The same in one system call, where there is one. It leaves the child for its pool to reap."""
+    if not hasattr(os, "waitid"):
+        return has_ended(child)
+    try:
+        return os.waitid(os.P_PID, child.pid, os.WEXITED | os.WNOHANG | os.WNOWAIT) is not None
+    except ChildProcessError:
+        return True
+
+
 def kill_tree(worker: psutil.Process) -> None:
     """Kill a worker's descendants, and its process group, which holds those it has lost."""
     family = [worker]

@@ -68,7 +68,7 @@ class _Worker:
         if process is not None:
             lifeline.kill_tree(process)
 
-    def _stop(self) -> None:
+    def stop(self) -> None:
         self.kill()
         pool, self._pool = self._pool, None
         if pool is not None:
@@ -79,10 +79,10 @@ class _Worker:
         try:
             if (
                 self._process is None
-                or lifeline.has_ended(self._process)
+                or lifeline.child_has_ended(self._process)
                 or self._x64 != session.x64
             ):
-                self._stop()
+                self.stop()
                 settings = _environment(self._count) | {"JAX_ENABLE_X64": str(session.x64)}
                 self._pool = loky.ProcessPoolExecutor(
                     1, initializer=lifeline.hold, initargs=(os.getpid(),), env=settings
@@ -98,7 +98,7 @@ class _Worker:
                 ).result()
                 self._token = session.parcel.token
         except Exception as error:
-            self._stop()
+            self.stop()
             died = isinstance(error, BrokenExecutor)
             cause = (
                 f"it died with {_cause_of_death(error)}"
@@ -114,15 +114,15 @@ class _Worker:
         while True:
             self._prepare(session)
             if session.closed:
-                self._stop()
+                self.stop()
                 return Failure("was cancelled")
             try:
                 reply = self._pool.submit(remote.call, self._token, *call).result(session.timeout)
             except TimeoutError:
-                self._stop()
+                self.stop()
                 return Failure(f"did not return within timeout={session.timeout:g} seconds")
             except BrokenExecutor as error:
-                self._stop()
+                self.stop()
                 return Failure(f"ended its worker process, with {_cause_of_death(error)}")
             if not isinstance(reply, Missing):
                 return reply  # type: ignore[no-any-return]
@@ -213,8 +213,16 @@ def _abort_all() -> None:
         workers.abort()
 
 
+def _drop_pools() -> None:
+    """A pool that is collected after the modules are gone prints an error of loky's."""
+    for workers in list(_ALIVE):
+        while not workers.idle.empty():
+            workers.idle.get().stop()
+
+
 @functools.cache
 def _abort_at_exit() -> None:
+    atexit.register(_drop_pools)
     # Python waits for the threads of pools before it runs atexit, and one may wait for a hang.
     # The pools themselves use this hook, and the last to register runs first.
     getattr(threading, "_register_atexit", atexit.register)(_abort_all)

@@ -114,6 +114,16 @@ def test_nothing_outlives_a_script_without_a_main_guard(how, tmp_path):
     _all_end([*_noted(tmp_path), *family])
 
 
+def test_a_script_that_ends_with_idle_workers_prints_nothing(tmp_path):
+    code = (
+        "import jax, jaxsimplex as jsx\n"
+        "gradient = jax.jit(jax.grad(jsx.blackbox(lambda x: x * x, workers=2)))\n"
+        "assert abs(gradient(1.0) - 2) < 1e-4"
+    )
+    done = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, capture_output=True)
+    assert (done.returncode, done.stderr) == (0, b"")
+
+
 def test_workers_start_late_are_reused_and_end_with_the_box():
     before = set(psutil.Process().children())
     box = jsx.blackbox(lambda x: x * 0 + os.getpid(), workers=2, adapt=False)
