@@ -187,7 +187,8 @@ def _split_for_checkpoint(
     return known, equation, [k >= count for k in range(outputs)], [True] * outputs, residuals
 
 
-def _prune(used: list[bool], equation: Any) -> tuple[list[bool], Any]:
+def _prune(used: list[bool], *rest: Any) -> tuple[list[bool], Any]:
+    equation = rest[-1]  # Newer releases of JAX pass the live operands before it.
     call, operands = equation.params["call"], len(equation.invars)
     dense, primals = (call.dense, call.primals) if isinstance(call, Push) else (call, operands)
     if any(used[dense.count :]) or equation.effects:
