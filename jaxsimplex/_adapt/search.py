@@ -203,11 +203,14 @@ class Searcher:
         balance = xp.where(one_sided, 7.0, 0.5)
         share = xp.minimum((balance / worst(cubic)) ** (1 / 3), (balance / worst(quartic)) ** 0.25)
         share = xp.minimum(share, 1)
+        # Once a parabola bends clearly, a wider radius only spoils the mixed entries.
+        ample = xp.minimum(xp.sqrt(bend * self.probing.precision ** (2 / 3) / 100), 1)
+        narrowing = xp.maximum(_narrowing(fit, noise), ample)
         radii = Radii(
             radius=radius,
             second_order=share * radius,
             first_order=xp.minimum(xp.sqrt(1.4 / worst(bend)), share) * radius,
-            curved=radius / xp.where(too_small, 1, worst(_narrowing(fit, noise))),
+            curved=radius / xp.where(too_small, 1, worst(narrowing)),
             signal=share * worst(slope) + share**2 * worst(bend),
             shows=shows,
             impurity=worst(impurity),

@@ -69,6 +69,14 @@ def test_standard_errors_in_raw_units_are_the_analytic_ones(hessian, problem):
     assert_allclose(np.sqrt(np.diag(np.linalg.inv(-found))), errors, rtol=1e-3)
 
 
+def test_standard_errors_of_collinear_data_do_not_hang_on_the_last_bits_of_the_point():
+    likelihood, best, errors = _regression()
+    points = best * (1 + 1e-12 * np.random.default_rng(0).normal(size=(30, len(best))))
+    found = np.array(jax.vmap(jsx.hessian(jsx.blackbox(likelihood)))(points))
+    variances = np.diagonal(np.linalg.inv(-found), axis1=1, axis2=2)
+    assert_allclose(variances / errors**2, 1, rtol=2e-3)
+
+
 @both_hessians
 @pytest.mark.parametrize(
     "fun",
