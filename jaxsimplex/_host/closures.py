@@ -25,6 +25,9 @@ from jaxsimplex._kernels.arrays import Array, is_tracer
 _MAX_OBJECTS, _MAX_ITEMS, _MAX_SAMPLED, _MAX_CONTENTS = 400, 64, 4096, 200_000
 _PLAIN = (bool, int, float, complex, str, bytes, np.generic, type(None))
 
+# Pickling a class, or reading back one of its instances, adds and drops these.
+_SET_BY_PICKLING = ("__slotnames__", "__firstlineno__")
+
 _LIBRARIES = ("cmath", "math", "numpy", "scipy")
 
 Named = list[tuple[str, Any]]
@@ -173,8 +176,9 @@ def contents(fun: Callable[..., Any]) -> list[object]:
                 is_dict = isinstance(value, dict)
                 waiting.extend([*value, *value.values()] if is_dict else _held_by(value))
             elif value.__module__ == "__main__" or "<" in value.__qualname__:
-                parts = vars(value).items() if isinstance(value, type) else _variables(value)
-                waiting.extend(part for name, part in parts if name != "__slotnames__")
+                is_class = isinstance(value, type)
+                parts = sorted(vars(value).items()) if is_class else _variables(value)
+                waiting.extend(part for name, part in parts if name not in _SET_BY_PICKLING)
     return summary
 
 
