@@ -199,15 +199,17 @@ def first_derivative(
     """Return the flat list that `request.answer_specs` describes."""
     inputs, outputs = request.inputs, request.outputs
 
+    planned: dict[float, SimplexPlan] = {}
+
     def ahead(precision: float) -> tuple[Frame | None, Points]:
-        plan = plan_simplices(request, row, sampler, [], precision)
+        plan = planned[precision] = plan_simplices(request, row, sampler, [], precision)
         return plan.frame, plan.points
 
     # The centre comes first: its dtype and its size beside the noise set the radius.
     needs_centre = request.value or request.error or request.adapts or row.noisy
     needs_centre |= method_for(request).stencil == "coordinate"
     results, precision = sampler.centre(needs_centre, None if row.noisy else ahead)
-    plan = plan_simplices(request, row, sampler, results, precision)
+    plan = planned.get(precision) or plan_simplices(request, row, sampler, results, precision)
     sampler = sampler.through(plan.frame)
     found = sampler.values(plan.points)
     centre = (

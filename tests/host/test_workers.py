@@ -73,6 +73,28 @@ def test_a_hang_or_a_crash_is_a_failed_point(fault):
     assert_allclose(jax.jit(jax.grad(forgiving))(X), np.cos(X), rtol=1e-5)
 
 
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_call_that_waits_behind_a_failing_one_runs_once(fault, tmp_path):
+    faulty = _faulty(fault)
+
+    def fun(x):
+        with (tmp_path / "calls").open("a") as calls:
+            print(x[1], file=calls)
+        time.sleep(0.02)
+        return faulty(x)
+
+    points = np.stack([np.isin(np.arange(12), [3, 7, 8]), np.arange(12.0)], 1)
+    values = jax.vmap(jsx.blackbox(fun, timeout=0.5, on_error="nan"))(points)
+    assert_array_equal(values, np.where(points[:, 0], np.nan, np.sin(points).sum(1)))
+    assert sorted(np.loadtxt(tmp_path / "calls")) == list(range(12))
+
+
+def test_the_wait_behind_another_call_is_not_timed():
+    box = jsx.blackbox(lambda seconds: time.sleep(float(seconds)) or seconds, timeout=2)
+    seconds = np.array([0, 0, 0, 1.1, 1.1])
+    assert_array_equal(jax.vmap(box)(seconds), seconds)
+
+
 def test_a_timeout_ends_all_that_the_simulator_started(tmp_path):
     def fun(x):
         children = [subprocess.Popen(["sleep", "999"], start_new_session=new) for new in (0, 1)]
