@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsimplex._adapt.digits import SPREAD
 from jaxsimplex._adapt.findings import VISIBLE, Search, is_rough
 from jaxsimplex._adapt.mending import Suspicion, investigate
 from jaxsimplex._adapt.noise import LINE_POINTS, PIECES, measure_line, roughness
@@ -23,7 +24,7 @@ from jaxsimplex._plan.stencil import Stencil, build_stencil, check_moves, settle
 
 EVALUATIONS_PER_COORDINATE, EXTRA_EVALUATIONS = 30, 50
 
-_AIM = Aim(rounds=12, reach=np.inf, floor=1e-29, settles=False)
+_AIM = Aim(rounds=12, reach=np.inf, floor=1e-29, start=1e-4, settles=False)
 
 # The lines on which an adaptive solver changes its steps, as shares of the function's length.
 _WIDE_LINES = (0.5, 0.05)
@@ -117,6 +118,11 @@ class Calibrator:
         left = self._budget - self._reserve - self._spent
         found = investigate(self._probing, suspicion, _AIM, left, first)
         self._spent += int(found.spent[0])
+        # Coordinates that were done before a slope showed on stairs took the values for exact.
+        best, stair = found.search.entries, found.search.stair
+        climbs = (stair > 0) & (best.noise >= SPREAD * stair) & (abs(best.slope) > best.error)
+        if unknown.any() and climbs.any():
+            return self._search(found.noise, first)
         return found.search, found.noise
 
     def _wide_noise(self, search: Search, noise: np.ndarray) -> tuple[Array, Array] | None:

@@ -8,6 +8,8 @@ the values bend, and from their digits. Sizes here are changes of value over one
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from jaxsimplex._adapt.digits import common_step, read_digits
 from jaxsimplex._adapt.mending import Suspicion
 from jaxsimplex._adapt.probing import Probing, largest, possible
@@ -33,12 +35,14 @@ class Check(NamedTuple):
         error: `(..., m, 1)`: what was measured of the error in a change.
         bend: `(..., m, 1)`: the largest term of the second order.
         flat: `(..., m, 1)`: the outputs that did not change.
+        truncated: `(..., m)`: those whose error may be truncation alone.
     """
 
     suspicion: Suspicion
     error: Array
     bend: Array
     flat: Array
+    truncated: Array
 
     def narrowed(self, marks: Array) -> "Check":
         needed = self.suspicion.needed & marks
@@ -84,11 +88,12 @@ def _spare_sample(
 
 
 class _Sizes(NamedTuple):
-    """What the rules read. The first three are `(..., m, n)`, and the others `(..., m, 1)`.
+    """What the rules read. All broadcast against `(..., m, n)`.
 
     Attributes:
         change: The term of the first order, and `top` the largest.
         even: That of the second, and `bend` the largest.
+        leak: At most what the other coordinates' bends put into an arm's.
         error: The larger of `rounding` and what the values show.
         floor: The rounding of the dtype alone.
         rounding: That, or the quantum, or the user's noise.
@@ -96,6 +101,7 @@ class _Sizes(NamedTuple):
 
     change: Array
     even: Array
+    leak: Array
     error: Array
     top: Array
     bend: Array
@@ -117,7 +123,7 @@ def _spans_a_feature(probing: Probing, radius: Array, sizes: _Sizes) -> Array:
     if not possible(peak | kink | dwarfed):
         return peak
     leaps = dwarfed & (sizes.even > 0.03 * sizes.change) & (sizes.even > 100 * sizes.floor)
-    leaps &= (sizes.even > 3e4 * radius**2) | peak
+    leaps &= ((sizes.even > 3e4 * radius**2) & (sizes.even > sizes.leak)) | peak
     # Or its values are so large that their rounding buries the other coordinates.
     buries = dwarfed & (sizes.change > 10 * value) & (sizes.change > 100 * sizes.even)
     leaps = (leaps | (buries & (x.shape[-1] > 1))).any(-1, keepdims=True)
@@ -128,7 +134,9 @@ def _spans_a_feature(probing: Probing, radius: Array, sizes: _Sizes) -> Array:
     return leaps | peak | (kink & (bend > xp.minimum(3e4 * widest, 0.1) * widest) & (widest < 1e-4))
 
 
-def _hides_a_quantum(probing: Probing, changes: Array, spare: Spare, sizes: _Sizes) -> Array:
+def _hides_a_quantum(
+    probing: Probing, order: int, changes: Array, spare: Spare, sizes: _Sizes
+) -> Array:
     """Mark outputs that were rounded and then scaled, or added to, so that no digit shows it.
 
     Their spare value is often exactly 0, but their changes and even parts share a step.
@@ -138,7 +146,7 @@ def _hides_a_quantum(probing: Probing, changes: Array, spare: Spare, sizes: _Siz
     # Even parts that are only rounding are 0, half a quantum or a whole one.
     halves = sizes.even[..., :8] * (2 / bend)
     lattice = (abs(halves - xp.round(halves)) < 0.04).all(-1, keepdims=True)
-    sharp = bend > 100 * probing.site.precision[..., None] ** (2 / 3) * value
+    sharp = bend > 100 * probing.site.precision[..., None] ** (2 / (order + 1)) * value
     if not possible(plain := lattice | (bend <= 8 * floor) | sharp):
         return plain
     found = lattice & sharp & (value > 10 * top * (top / bend) + 1e-6 * bend) & (n > 1)
@@ -156,7 +164,7 @@ def _hides_a_quantum(probing: Probing, changes: Array, spare: Spare, sizes: _Siz
     return found | (divides & (4 * divides.sum(-2, keepdims=True) >= divides.shape[-2]))
 
 
-def _drowned(probing: Probing, radius: Array, sizes: _Sizes, error: Array, regular: bool) -> Array:
+def _drowned(probing: Probing, radius: Array, sizes: _Sizes, error: Array) -> Array:
     """Mark the entries of a small column that drowns in the rounding of a large one."""
     change, even = sizes.change, sizes.even
     if not possible(small := change < _CLEAR * error):
@@ -164,8 +172,7 @@ def _drowned(probing: Probing, radius: Array, sizes: _Sizes, error: Array, regul
     clarity = largest(change / error, -2)
     faint = (clarity < _CLEAR) & (change > _UNSEEN * error) & (sizes.top > 100 * sizes.bend)
     # A coordinate at its own minimum is faint too. It bends more than the others' shift explains.
-    leak = 4 * gamma(even.shape[-1], -1) ** 2 * even.sum(-1, keepdims=True) if regular else 0
-    at_minimum = (even > leak) & (even > 12 * error)
+    at_minimum = (even > sizes.leak) & (even > 12 * error)
     # What does not even show is taken for 0 only where a slope of ordinary size would have.
     hidden = (change <= _UNSEEN * error) & (sizes.floor > 1e-3 * radius)
     return (faint & ~at_minimum) | (hidden & (probing.precision < 1e-10))
@@ -175,12 +182,16 @@ def check_values(
     probing: Probing,
     stencil: Stencil,
     order: int,
+    promised: int,
     values: Values,
     spare: Spare | None,
     solution: Solution,
     given_noise: Array,
 ) -> Check:
-    """Check the first `order` simplices. An output with a failed vertex fails."""
+    """Check the first `order` simplices, to the tolerance of the order that is `promised`.
+
+    An output with a failed vertex fails.
+    """
     xp, centre = probing.xp, probing.centre[..., None]
     radius = abs(stencil.radius)[..., None, :]
     moved = xp.swapaxes(values.moved[..., :order, :, :], -1, -2)
@@ -219,17 +230,19 @@ def check_values(
         )
         measured = xp.maximum(rounding, sample)
     error, explained = xp.maximum(rounding, sample), loudest <= 10 * rounding
-    sizes = _Sizes(change, even, error, top, bend, floor, rounding)
+    leak = 0 if spare is None else 4 * gamma(even.shape[-1], -1) ** 2 * even.sum(-1, keepdims=True)
+    sizes = _Sizes(change, even, leak, error, top, bend, floor, rounding)
 
     ordinary = xp.maximum(rounding, loudest) <= slope_share * top + bend_share * bend
     # Where the bend shows through the rounding, a minimum is found as well as values can find it.
     ordinary |= explained & (12 * rounding <= bend) & (step < 1e-10 * size)
     misleads = _spans_a_feature(probing, radius, sizes)
     if spare is not None and order > 1:
-        misleads |= explained & (step == 0) & _hides_a_quantum(probing, changes, spare, sizes)
-    needed = _drowned(probing, radius, sizes, error if order > 1 else rounding, spare is not None)
+        hidden = _hides_a_quantum(probing, max(promised, 2), changes, spare, sizes)
+        misleads |= explained & (step == 0) & hidden
+    needed = _drowned(probing, radius, sizes, error if order > 1 else rounding)
     if possible(~ordinary | misleads | flat):
-        tolerance = _IN_NORM ** (min(order, 2) / 2)
+        tolerance = _IN_NORM ** (min(promised, 2) / 2)
         accurate = largest(error / radius, -1, radius > 0) <= tolerance * slope.max(
             -1, keepdims=True
         )
@@ -245,4 +258,7 @@ def check_values(
     noise = xp.where(unknown | (digits.step > 0), 0, measured[..., 0])
     noise = xp.where(given_noise > 0, given_noise, noise)
     needed &= xp.isfinite(centre) if stencil.free is None else xp.isfinite(centre) & (radius > 0)
-    return Check(Suspicion(needed, noise, unknown, digits.step, digits.flat), measured, bend, flat)
+    suspicion = Suspicion(needed, noise, unknown, digits.step, digits.flat)
+    # Noise is as loud in the even parts as in the sample. Order 1 has none to compare.
+    truncated = ~explained & ~misleads & (loudest < (0.01 * bend if order > 1 else np.inf))
+    return Check(suspicion, measured, bend, flat, truncated[..., 0])

@@ -7,9 +7,10 @@ import dataclasses
 
 import numpy as np
 
-from jaxsimplex._adapt.check import Check, Spare, check_values
+from jaxsimplex._adapt.check import Check
 from jaxsimplex._adapt.mending import Outcome, Suspicion, mend
 from jaxsimplex._adapt.probing import Probing, largest, possible
+from jaxsimplex._adapt.reading import first_outcome, raise_order, read
 from jaxsimplex._adapt.recovery import recover
 from jaxsimplex._adapt.refine import refine
 from jaxsimplex._adapt.verdict import Alarm, Cause, swamped
@@ -21,24 +22,9 @@ from jaxsimplex._plan.radius import given_radii
 from jaxsimplex._plan.requests import Diagnosis, JacobianRequest
 from jaxsimplex._plan.sampling import Points, Sampled, Sampler
 from jaxsimplex._plan.simplices import SimplexPlan, method_for, plan_simplices
-from jaxsimplex._plan.solve import Solution, Values, solve
 
 # The first radius of Richardson's table, as a share of the function's length.
 _TABLE_START = 0.04
-
-
-def _restored(plan: SimplexPlan, found: Sampled, centre: Array) -> tuple[Values, Spare | None]:
-    """Give the last vertices that were traded for spare points the values known already."""
-    if plan.replaced is None or found.last is None:
-        return Values(found.moved, found.last, centre), None
-    xp, count = namespace(found.last, centre, plan.replaced), found.last.shape[-2]
-    last = found.last
-    if xp is not np or plan.replaced.any():
-        at_x = (plan.stencil.corners.last == plan.site.x[..., None, :]).all(-1, keepdims=True)
-        mirrors = found.moved[..., np.minimum(np.arange(count) ^ 1, count - 1), 0, :]
-        last = xp.where(plan.replaced, xp.where(at_x, centre[..., None, :], mirrors), last)
-    spare = Spare(plan.points.corners.last, found.last, plan.replaced)
-    return Values(found.moved, last, centre), spare
 
 
 def _after_recovery(
@@ -90,45 +76,12 @@ def _adapted(
     )
 
 
-def _first_outcome(
-    request: JacobianRequest,
-    probing: Probing,
-    plan: SimplexPlan,
-    solution: Solution,
-    check: Check | None,
-    noise: Array,
-    given: Array,
-    spent: Array,
-) -> Outcome:
-    """Return all that is known before any further point is evaluated."""
-    xp, jacobian = namespace(solution.jacobian), solution.jacobian
-    radius = abs(plan.stencil.radius) + xp.zeros_like(jacobian[..., 0, :])
-    length = radius / plan.site.precision ** (1 / (request.order + 1))
-    noise = xp.where(noise > 0, noise, probing.precision / 4 * abs(probing.centre))
-    error, causes = solution.error if request.error else None, xp.zeros(jacobian.shape, np.int8)
-    if check is None:
-        return Outcome(jacobian, error, causes, radius, length, noise, spent)
-    radii = radius[..., None, :]
-    measured = xp.where(radii > 0, 2 * check.error / radii, 0)
-    if error is not None:
-        # The extra simplex sees a kink that is too gentle for the check.
-        kink = swamped(solution.truncation * radii, largest(abs(jacobian) * radii, -1), check.bend)
-        kink &= (solution.truncation > 3 * solution.rounding) & ~check.suspicion.needed
-        kink &= abs(probing.centre[..., None]) >= 1e-6 * check.bend  # Unlike x⁴ at 0.
-        causes = xp.where(kink, np.where(given, Cause.RADIUS, Cause.ROUGH), causes)
-        measured = xp.where(measured > error, measured, error)
-    return Outcome(jacobian, measured, causes, radius, length, noise, spent)
-
-
 def _differences(
     request: JacobianRequest, row: CallArrays, probing: Probing, plan: SimplexPlan, found: Sampled
 ) -> Outcome:
-    method, stencil, centre = method_for(request), plan.stencil, probing.centre
+    method, centre = method_for(request), probing.centre
     noise, on_host = request.outputs.join(row.noise, found.moved.dtype), probing.sampler.on_host
-    values, spare = _restored(plan, found, centre)
-    solution, check = solve(stencil, method.order, values, probing.precision, noise), None
-    if request.adapts:
-        check = check_values(probing, stencil, method.order, values, spare, solution, noise)
+    solution, check = reading = read(request, method.order, probing, plan, found, noise)
     failures = on_host and not np.isfinite(solution.jacobian + centre[..., None]).all()
     more = request.error or method.rtol is not None or failures or (request.sparsity and check)
     if not more and (check is None or not possible(check.suspicion.needed)):
@@ -136,13 +89,16 @@ def _differences(
 
     given = given_radii(request.inputs, row)
     given = np.any(given) if plan.frame else given
-    outcome = _first_outcome(request, probing, plan, solution, check, noise, given, found.spent)
+    outcome = first_outcome(request, probing, plan, reading, noise, given, found.spent)
     usable = (plan.site.radius > 0).all(-1)[..., None, None]
     if on_host:
         # Vertices may be fine around a centre that failed, but there is no derivative there.
         alive = np.isfinite(centre)[..., None]
         outcome = outcome._replace(jacobian=np.where(alive, solution.jacobian, np.nan))
         usable = alive & np.any(plan.points.wanted, (-2, -1), keepdims=True)
+        if check is not None and not np.any(given):
+            check = check.narrowed(usable)
+            check, outcome = raise_order(request, probing, plan, found, noise, check, outcome)
         failed = usable & np.isnan(solution.error if request.error else solution.jacobian)
         if failed.any():
             hasty = request.adapts and not np.any(given)

@@ -12,6 +12,9 @@ from jaxsimplex._adapt.search import Aim, Searcher
 from jaxsimplex._adapt.verdict import LIMIT, Cause, doubtful
 from jaxsimplex._kernels.arrays import Array, namespace
 
+# In errors: a slope that another probe at the stencil's radius would not make clear.
+_FAINT = 1e3
+
 
 class Suspicion(NamedTuple):
     """What a check hands to the search. All but the first are `(..., m)`.
@@ -61,7 +64,12 @@ class Investigation(NamedTuple):
 
 
 def investigate(
-    probing: Probing, suspicion: Suspicion, aim: Aim, budget: int = 2**30, first: Array = np.inf
+    probing: Probing,
+    suspicion: Suspicion,
+    aim: Aim,
+    budget: int = 2**30,
+    first: Array = np.inf,
+    old: Outcome | None = None,
 ) -> Investigation:
     """Measure the noise where it is unknown, and then search radii for the entries in need."""
     needed, noise, unknown, step, flat = suspicion
@@ -69,23 +77,43 @@ def investigate(
     unknown = unknown & needed.any(-1)
     measured, constant, terraced, smooth_within, count = measure_noise(probing, unknown, flat)
     noise = xp.where(unknown, measured, noise)
-    searcher = Searcher(probing, needed & ~constant[..., None], noise, aim, budget - count)
-    # If fun is fast for the size of x, suspect first the coordinates that are large.
+    steepest, faint, unclear = np.zeros((), noise.dtype), np.False_, np.True_
+    if old is not None:
+        steepest = largest(abs(old.jacobian), -1, ~needed)
+        faint = ~unknown[..., None] & (abs(old.jacobian) < _FAINT * old.error)
+        unclear = (needed & ~(old.error < 0.01 * abs(old.jacobian))).any(-2)
+    sought = needed & ~constant[..., None]
+    searcher = Searcher(probing, sought, noise, aim, budget - count, steepest)
+    # If fun is fast for the size of x, suspect first the large coordinates that had no clear slope.
     own = probing.own_size
     suspect = (own > 1e2) | ~(needed.any(-2) & (own > 1e2)).any(-1, keepdims=True)
-    search = searcher.run(
-        step, xp.where(suspect & (own > 0), xp.minimum(first, smooth_within * own / 10), first)
+    first = xp.where(
+        suspect & unclear & (own > 0), xp.minimum(first, smooth_within * own / 10), first
     )
+    search = searcher.run(step, first, faint)
     noise = xp.maximum(noise, SPREAD * xp.maximum(search.step, search.stair)[..., 0] * ~constant)
     noise = xp.maximum(noise, probing.precision / 4 * abs(probing.centre))
     return Investigation(search, noise, constant, terraced, count + search.spent)
 
 
+def _confirmed(found: Entries, jacobian: Array) -> Entries:
+    """Accept a probe that is only faintly rough, if the stencil's other points gave its slope too.
+
+    A solver's jitter comes in bursts, so the line that measures noise can fall between them.
+    """
+    xp = namespace(*found, jacobian)
+    error = found.error + abs(found.slope - jacobian)
+    agrees = (
+        ~found.smooth & (error < 1e-3 * abs(found.slope)) & (found.error < 1e-4 * abs(jacobian))
+    )
+    return found._replace(smooth=found.smooth | agrees, error=xp.where(agrees, error, found.error))
+
+
 def mend(probing: Probing, given: tuple[Suspicion, Outcome]) -> Outcome:
     check, old = given
     xp = namespace(check.needed, probing.centre)
-    search, noise, constant, terraced, count = investigate(probing, check, Aim())
-    found, flat = search.entries, check.flat[..., None]
+    search, noise, constant, terraced, count = investigate(probing, check, Aim(), old=old)
+    found, flat = _confirmed(search.entries, old.jacobian), check.flat[..., None]
     probed = check.needed & ~constant[..., None]
     # Probes too narrow to show a slope that the stencil saw do not overrule it.
     change = abs(old.jacobian) * old.radius[..., None, :]

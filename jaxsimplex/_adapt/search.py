@@ -26,6 +26,12 @@ _RIPPLE, _RIPPLE_IF_ROUNDED = 10.0, 4.0
 
 _MAX_GROWTH = 1e4
 
+# The first radius, relative to a coordinate, where the stencil's hardly showed its slope.
+_WIDE_START = 5e-3
+
+# A relative error that will do for an entry that is small beside the others.
+_FOR_A_SMALL_ENTRY = 1e-5
+
 
 @dataclasses.dataclass(frozen=True)
 class Aim:
@@ -35,6 +41,7 @@ class Aim:
         rounds: The most probes for one coordinate.
         reach: The widest radius, relative to the size of a coordinate.
         floor: The narrowest, for a coordinate at 0 whose scale is unknown.
+        start: The least first radius, relative to the size of a coordinate.
         degree: The derivative that the radius must resolve.
         settles: Whether to stop at a slope that is good enough, before the radius is the best.
     """
@@ -42,6 +49,7 @@ class Aim:
     rounds: int = 6
     reach: float = 0.25
     floor: float = 1e-12
+    start: float = 0.0
     degree: int = 1
     settles: bool = True
 
@@ -53,6 +61,7 @@ class Searcher:
     Attributes:
         noise: That of each output, `(..., m)`, apart from rounding.
         budget: The most points to spend on a row.
+        steepest: The largest slope among the other entries, `(..., m, 1)`.
     """
 
     probing: Probing
@@ -60,12 +69,18 @@ class Searcher:
     noise: Array
     aim: Aim
     budget: Array
+    steepest: Array
 
-    def run(self, step: Array, first: Array) -> Search:
-        """Search from no more than the radii `first`, given each output's quantum so far."""
+    def run(self, step: Array, first: Array, faint: Array) -> Search:
+        """Search from no more than the radii `first`, given each output's quantum so far.
+
+        A column whose entries are all `faint` starts wide.
+        """
         probing, xp = self.probing, namespace(self.needed, self.noise, self.probing.centre)
         own, active = probing.own_size[..., None, :], self.needed.any(-2, keepdims=True)
         guess = self._relative(step[..., None]) ** (1 / (2 + self.aim.degree))
+        wide = (faint | ~self.needed).all(-2, keepdims=True)
+        guess = xp.maximum(guess, xp.where(wide, _WIDE_START, self.aim.start))
         zeros, entries = xp.zeros_like(own + active), xp.zeros_like(own + self.needed)
         below, above = (room[..., None, :] + zeros for room in probing.site.room())
         radius = self._allowed(
@@ -238,7 +253,10 @@ class Searcher:
         active &= (state.high > 4 * state.low) & (wanted != radius)
         if self.aim.settles:
             tolerance = xp.clip(30 * self._relative(state.step) ** (2 / 3), 1e-7, 3e-3)
-            good = entries.smooth & (entries.error <= tolerance * abs(entries.slope))
+            size = abs(entries.slope)
+            steepest = xp.maximum(self.steepest, largest(size - entries.error, -1, entries.smooth))
+            allowed = xp.clip(_FOR_A_SMALL_ENTRY * size, tolerance * size, tolerance * steepest)
+            good = entries.smooth & (entries.error <= allowed)
             active &= (self.needed & ~good).any(-2, keepdims=True)
         return state._replace(active=active, radius=xp.where(active, wanted, radius))
 

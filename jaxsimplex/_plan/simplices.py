@@ -63,18 +63,30 @@ def plan_simplices(
             vectors = directions.split_tangents(origin, row.offsets)
         site, frame = directions.frame_of(origin, vectors, with_x=False)
         stencil, float32 = build_stencil(method, site, request.error), None
+    points, replaced = points_of(method, site, stencil, float32, request.adapts, sampler.on_host)
+    return SimplexPlan(origin, site, frame, stencil, points, replaced)
 
+
+def points_of(
+    method: Method,
+    site: Neighbourhood,
+    stencil: Stencil,
+    float32: Array | None,
+    checked: bool,
+    on_host: bool,
+) -> tuple[Points, Array | None]:
+    """Return the points to evaluate, and which last vertices were traded for spare ones."""
     corners, n, replaced = stencil.corners, site.x.shape[-1], None
     wanted: Array = np.True_
     role: Array = VERTEX
-    if request.adapts and corners.last is not None:
+    if checked and corners.last is not None:
         last, replaced = spare_points(method, site, stencil, float32)
         corners = corners._replace(last=last)
-    if sampler.on_host:
+    if on_host:
         wanted = ~stuck_entries(stencil).any(-1)[:, None, None]
         if stencil.free is not None:
             columns = [stencil.free, stencil.free.any(-1, keepdims=True)]
             wanted = wanted & np.concatenate(columns[: 1 + (corners.last is not None)], -1)[:, None]
         if replaced is not None and replaced.any():
             role = np.where(replaced & (np.arange(n + 1) == n), PROBE, VERTEX)
-    return SimplexPlan(origin, site, frame, stencil, Points(corners, wanted, role), replaced)
+    return Points(corners, wanted, role), replaced

@@ -193,7 +193,6 @@ def test_it_is_deterministic_and_batches_its_evaluations():
         (with_noise(lambda x: 0, 1.0), "no more than its noise"),
         (lambda x: wavy(x) if x[1] == X[1] else np.nan, r"x[1], at any radius"),
         (lambda x: wavy(x) + abs(x[2] - X[2]), "kink or a jump along x[2]"),
-        (lambda x: x[0] + np.round(np.exp(x[1]), 4), "pass noise"),
         (lambda x: wavy(x) + (x[0] >= X[0]), "kink or a jump along x[0]"),
     ],
 )
@@ -201,6 +200,15 @@ def test_it_says_why_it_cannot_settle(fun, reason):
     found = jsx.calibrate(jsx.blackbox(fun), X)
     assert not found.ok and reason in found.message and found.evaluations <= 140
     assert np.all(np.isfinite(found.radius) & (found.radius > 0))
+
+
+@pytest.mark.parametrize("x", [X, 1.3 * X, 0.77 * X])
+def test_it_finds_a_rounded_term_beside_an_exact_one(x):
+    box = jsx.blackbox(lambda x: x[0] + np.round(np.exp(x[1]), 4))
+    calibration = jsx.calibrate(box, x)
+    found = jsx.estimate(box, **calibration.options)(x)
+    assert calibration.ok and calibration.evaluations <= 140 and np.all(found.error < 0.01)
+    assert_allclose(found.gradient, [1, np.exp(x[1]), 0], atol=1e-3)
 
 
 def test_it_refuses_to_be_traced():

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.integrate
 import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
@@ -18,6 +19,7 @@ from tests.helpers import (
     eager_and_jit,
     namespace,
     on,
+    relative_error,
     wavy,
     wavy_gradient,
     with_noise,
@@ -168,6 +170,49 @@ def test_a_check_that_passes_costs_nothing_and_changes_nothing(name, bounded):
     assert_allclose(found, jsx.jacobian(box, adapt=False)(x), rtol=1e-15, atol=1e-15)
 
 
+@pytest.mark.parametrize("order", [1, 2, 3, 4, 6])
+def test_like_bends_are_no_sign_of_rounding_at_any_order(order):
+    spy, x = Spy(lambda x: 5 + (x - 1) @ (x - 1)), np.full(4, 1.05)
+    assert_allclose(jsx.grad(jsx.blackbox(spy), order=order)(x), 0.1, rtol=1e-5)
+    assert len(spy.points) == 5 * order + 1
+
+
+def test_a_small_input_is_not_blamed_for_the_bend_of_a_steep_one():
+    spy, x = Spy(lambda x: 1e12 * (x[0] ** 2 + x[1] ** 2) + 1e8 * x[2]), np.array([3, 4, 1e-6])
+    assert_allclose(jsx.grad(jsx.blackbox(spy))(x), [6e12, 8e12, 1e8], rtol=1e-3)
+    assert len(spy.points) == 9
+
+
+@pytest.mark.parametrize("bounded", [False, True])
+@pytest.mark.parametrize(
+    ("order", "fun", "x"),
+    [
+        (1, scipy.optimize.rosen, 1 + 1e-5 * np.arange(3)),
+        (2, lambda x: sines(4 * x), np.array([0.7, 310, 560])),
+    ],
+    ids=["near a minimum", "far from 0"],
+)
+def test_truncation_costs_one_more_simplex(order, fun, x, bounded):
+    truth = 4 * np.cos(4 * x) if order == 2 else scipy.optimize.rosen_der(x)
+    spy = Spy(fun)
+    box = jsx.blackbox(spy, order=order, bounds=(x, None) if bounded else None)
+    alone = jsx.grad(box)(x)
+    assert len(spy.points) == 4 * (order + 1) + 1
+    unchecked = jsx.grad(box, adapt=False)(x)
+    assert relative_error(alone, truth) < 3e-7 < relative_error(unchecked, truth) / 10
+    assert not bounded or np.all(spy.points >= x)
+    found = jax.jit(jax.vmap(jsx.estimate(box)))(np.stack([x + 0.5, x]))
+    assert_array_equal(found.gradient[1], alone)
+    assert found.ok.all() and np.all(abs(alone - truth) <= found.error[1])
+    assert np.all(found.error[1] < 1e-5 * abs(truth).max())
+
+
+def test_a_slope_under_the_rounding_is_sought_wide_at_once():
+    spy = Spy(lambda x: 1e9 * x[0] + np.sin(x[1]))
+    assert_allclose(jsx.grad(jsx.blackbox(spy))(X), [1e9, COS[1]], rtol=1e-5)
+    assert len(spy.points) > 7 and np.all(abs(np.array(spy.points[7:]) - X).max(1) > 1e-3)
+
+
 @pytest.mark.parametrize("constant", [0, 100])
 @pytest.mark.parametrize("fun", [scipy.optimize.rosen, lambda x: np.arange(1, 6) @ (x - 1) ** 2])
 def test_a_whole_descent_costs_little_more(fun, constant):
@@ -221,7 +266,7 @@ def test_the_search_has_a_ceiling():
     spy = Spy(lambda x: np.sign(x - X).sum() + np.cbrt(x[0] - X[0]))
     with warnings.catch_warnings(action="ignore"):
         jsx.grad(jsx.blackbox(spy))(X)
-    assert len(spy.points) <= 2 * 2 + 3 + 24 * 2 + 40
+    assert len(spy.points) <= 2 * 2 + 3 + 25 * 2 + 41
 
 
 def test_fun_keeps_the_users_numpy_settings():
@@ -262,3 +307,32 @@ def test_a_bad_option_is_named(options, message):
 def test_an_output_that_bends_fast_does_not_leave_the_others_in_their_rounding():
     box = jsx.blackbox(lambda x: np.round(np.log(abs(np.array([x, x - 2 + 1e-7]))), 6), 2)
     assert_allclose(jsx.jacobian(box)(2.0), [0.5, 1e7], rtol=1e-3)
+
+
+def test_the_jitter_of_a_tight_solver_is_no_jump():
+    def populations(p):
+        rates = lambda y, t: [(p[0] - p[1] * y[1]) * y[0], (p[3] * y[0] - p[2]) * y[1]]
+        return scipy.integrate.odeint(rates, p[4:], range(21), rtol=1e-11, atol=1e-11).ravel()
+
+    # Points of a fit at which the noise is far louder along the axes than on a line.
+    points = np.array(
+        [
+            [0.5401581525802612, 0.027165304869413376, 0.7963840961456299],
+            [0.023694593459367752, 34.602352142333984, 5.84449577331543],
+            [0.5374132394790649, 0.026856904849410057, 0.80059415102005],
+            [0.023911157622933388, 34.65631866455078, 5.820661544799805],
+        ]
+    ).reshape(2, 6)
+    box = jsx.blackbox(populations, 42)
+    found, wide = (
+        jax.vmap(jsx.jacobian(box, **o))(points) for o in ({}, {"radius": 1e-4 * points[0]})
+    )
+    assert np.all(abs(found - wide) < 1e-4 * abs(wide).max(1, keepdims=True))
+
+
+def test_jitter_that_the_noise_line_misses_is_no_jump():
+    def fun(x):
+        on_an_axis = np.sum(x != X) == 1
+        return with_noise(sines, 1e-9 if on_an_axis else 1e-11)(x)
+
+    assert_allclose(jsx.grad(jsx.blackbox(fun))(X), COS, rtol=1e-4)
