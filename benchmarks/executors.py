@@ -29,7 +29,7 @@ def _speedups(fun, ways: dict, n: int) -> list[list[str]]:
         run = jax.jit(jax.value_and_grad(jsx.blackbox(fun, **options)))
         timing.check(name, run(x)[1], 2 * x, 1e-8)
         contenders[name] = lambda run=run: run(x)
-    times = timing.interleave(contenders, rounds=7)
+    times = timing.interleave(contenders, rounds=25)
     return [
         [fun.__name__, name, timing.show(timing.speedup(times["serial"], times[name]))]
         for name in ways
