@@ -101,7 +101,7 @@ def apply(step: Step, *arrays: Array) -> Arrays:
     )
 
 
-def runner(graph: Graph) -> Callable[..., Arrays]:
+def runner(graph: Graph, apply: Callable[..., Arrays] = apply) -> Callable[..., Arrays]:
     def run(*arrays: Array) -> Arrays:
         return graph.run(graph.outputs, dict(zip(graph.inputs, arrays, strict=True)), apply)
 

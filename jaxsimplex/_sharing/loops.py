@@ -45,9 +45,7 @@ def _at_one_point(test: Graph) -> Callable[..., Arrays]:
             if step.name not in (*_OVER_POINTS, "and"):
                 return control.runner(test)
             joint.update(step.outputs)
-    return lambda *arrays: test.run(
-        test.outputs, dict(zip(test.inputs, arrays, strict=True)), apply
-    )
+    return control.runner(test, apply)
 
 
 def _in_stages(step: Step, stages: int, *arrays: Array) -> Arrays:
