@@ -35,7 +35,7 @@ class Check(NamedTuple):
         error: `(..., m, 1)`: what was measured of the error in a change.
         bend: `(..., m, 1)`: the largest term of the second order.
         flat: `(..., m, 1)`: the outputs that did not change.
-        truncated: `(..., m)`: those whose error may be truncation alone.
+        truncated: `(..., m)`: those that one more simplex may settle.
     """
 
     suspicion: Suspicion
@@ -110,17 +110,17 @@ class _Sizes(NamedTuple):
 
 
 def _spans_a_feature(probing: Probing, radius: Array, sizes: _Sizes) -> Array:
-    """Mark outputs whose values bend as if the stencil straddled a peak or a kink.
+    """Mark outputs whose values bend as if the stencil straddled a peak.
 
     That leaves no trace in the odd parts, and looks like a stationary point.
     """
     xp, value, top, bend = probing.xp, abs(probing.centre[..., None]), sizes.top, sizes.bend
     # Near a minimum of 0, the value is what slope and bend make it.
     peak = (bend > 1e-7 * value) & (value > 100 * top * (top / bend) + 1e-6 * bend)
-    kink, x = bend > 0.03 * top, abs(probing.site.x)[..., None, :]
+    x = abs(probing.site.x)[..., None, :]
     # A stencil that dwarfs a coordinate may have stepped over all that happens along it.
     dwarfed = (x < 10 * radius) & (x > 0)
-    if not possible(peak | kink | dwarfed):
+    if not possible(peak | dwarfed):
         return peak
     leaps = dwarfed & (sizes.even > 0.03 * sizes.change) & (sizes.even > 100 * sizes.floor)
     leaps &= ((sizes.even > 3e4 * radius**2) & (sizes.even > sizes.leak)) | peak
@@ -129,9 +129,17 @@ def _spans_a_feature(probing: Probing, radius: Array, sizes: _Sizes) -> Array:
     leaps = (leaps | (buries & (x.shape[-1] > 1))).any(-1, keepdims=True)
     # A size far above 1 is often an origin, as with a date, and says nothing of the scale.
     far = largest(abs(probing.site.x), -1)[..., None] > 1e3
-    widest, precision = largest(radius, -1), probing.site.precision[..., None]
+    precision = probing.site.precision[..., None]
     peak &= bend > (xp.where(far, 0, 1e-3) + 100 * precision ** (2 / 3)) * value
-    return leaps | peak | (kink & (bend > xp.minimum(3e4 * widest, 0.1) * widest) & (widest < 1e-4))
+    return leaps | peak
+
+
+def _may_be_a_kink(probing: Probing, radius: Array, sizes: _Sizes) -> Array:
+    """Mark outputs that bend as sharply as at a kink. So does the floor of a steep valley."""
+    if not possible(kink := sizes.bend > 0.03 * sizes.top):
+        return kink
+    widest = largest(radius, -1)
+    return kink & (sizes.bend > probing.xp.minimum(3e4 * widest, 0.1) * widest) & (widest < 1e-4)
 
 
 def _hides_a_quantum(
@@ -237,9 +245,18 @@ def check_values(
     # Where the bend shows through the rounding, a minimum is found as well as values can find it.
     ordinary |= explained & (12 * rounding <= bend) & (step < 1e-10 * size)
     misleads = _spans_a_feature(probing, radius, sizes)
+    kink, hidden = _may_be_a_kink(probing, radius, sizes), np.False_
     if spare is not None and order > 1:
         hidden = _hides_a_quantum(probing, max(promised, 2), changes, spare, sizes)
-        misleads |= explained & (step == 0) & hidden
+        hidden &= explained & (step == 0)
+    if order > 2:  # Neither leaves every arm a parabola, which takes three simplices to see.
+        crooked = ~(abs(_terms(stencil, changes, 3)) < 1e-3 * even).all(-1, keepdims=True)
+        misleads, kink = misleads | (crooked & (kink | hidden)), np.False_
+    else:
+        misleads |= hidden
+    # Noise is as loud in the even parts as in the sample. Order 1 has none to compare.
+    truncated = (~explained | kink) & ~misleads & (loudest < (0.01 * bend if order > 1 else np.inf))
+    misleads |= kink
     needed = _drowned(probing, radius, sizes, error if order > 1 else rounding)
     if possible(~ordinary | misleads | flat):
         tolerance = _IN_NORM ** (min(promised, 2) / 2)
@@ -259,6 +276,4 @@ def check_values(
     noise = xp.where(given_noise > 0, given_noise, noise)
     needed &= xp.isfinite(centre) if stencil.free is None else xp.isfinite(centre) & (radius > 0)
     suspicion = Suspicion(needed, noise, unknown, digits.step, digits.flat)
-    # Noise is as loud in the even parts as in the sample. Order 1 has none to compare.
-    truncated = ~explained & ~misleads & (loudest < (0.01 * bend if order > 1 else np.inf))
     return Check(suspicion, measured, bend, flat, truncated[..., 0])

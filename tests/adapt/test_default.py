@@ -207,6 +207,18 @@ def test_truncation_costs_one_more_simplex(order, fun, x, bounded):
     assert np.all(found.error[1] < 1e-5 * abs(truth).max())
 
 
+@pytest.mark.parametrize(("order", "simplices"), [(2, 3), (4, 4)])
+@pytest.mark.parametrize("across", [np.array([1.0, -0.6, 0.3]), np.array([0.2, 0.9, 1.4])])
+def test_a_steep_valley_is_told_from_a_kink_without_a_search(order, simplices, across):
+    x, tilt = np.array([0.07, 0.09, 0.05]), np.array([3.0, -2.0, 5.0])
+    floor = across @ x - 1e-7
+    spy = Spy(lambda x: 200 + 1e7 * (across @ x - floor) ** 2 + tilt @ x)  # Too high for a peak.
+    assert_allclose(jsx.grad(jsx.blackbox(spy), order=order)(x), 2 * across + tilt, rtol=1e-6)
+    assert len(spy.points) == 4 * simplices + 1
+    kink = jsx.blackbox(lambda x: 2 * abs(across @ x - floor) + tilt @ x)
+    assert_allclose(jsx.grad(kink, order=order)(x), 2 * across + tilt, rtol=1e-5)
+
+
 def test_a_slope_under_the_rounding_is_sought_wide_at_once():
     spy = Spy(lambda x: 1e9 * x[0] + np.sin(x[1]))
     assert_allclose(jsx.grad(jsx.blackbox(spy))(X), [1e9, COS[1]], rtol=1e-5)
