@@ -22,14 +22,14 @@ def computes(x):
     return x @ x
 
 
-def _speedups(fun, ways: dict, n: int) -> list[list[str]]:
+def _speedups(fun, ways: dict, n: int, rounds: int) -> list[list[str]]:
     x = np.linspace(1, 2, n)
     contenders = {}
     for name, options in {"serial": {}, **ways}.items():
         run = jax.jit(jax.value_and_grad(jsx.blackbox(fun, **options)))
         timing.check(name, run(x)[1], 2 * x, 1e-8)
         contenders[name] = lambda run=run: run(x)
-    times = timing.interleave(contenders, rounds=25)
+    times = timing.interleave(contenders, rounds)
     return [
         [fun.__name__, name, timing.show(timing.speedup(times["serial"], times[name]))]
         for name in ways
@@ -89,11 +89,10 @@ def main() -> None:
             "4 of Dask": client.get_executor(pure=False),
         }
         ways = {name: {"executor": pool} for name, pool in pools.items()}
-        rows = _speedups(waits, {"workers=4": {"workers": 4}, **ways}, 6)
+        rows = _speedups(waits, {"workers=4": {"workers": 4}, **ways}, 6, rounds=15)
     with loky.ProcessPoolExecutor(2) as processes:
-        rows += _speedups(
-            computes, {"workers=2": {"workers": 2}, "2 of loky": {"executor": processes}}, 19
-        )
+        ways = {"workers=2": {"workers": 2}, "2 of loky": {"executor": processes}}
+        rows += _speedups(computes, ways, 19, rounds=70)  # With every core busy, a round is noisy.
     report.save_table("executors", ["The simulator", "Runs on", "vs serial"], rows)
     _overheads()
 
