@@ -10,9 +10,10 @@ import numpy as np
 from jaxsimplex._adapt.check import Check
 from jaxsimplex._adapt.mending import Outcome, Suspicion, mend
 from jaxsimplex._adapt.probing import Probing, largest, possible
-from jaxsimplex._adapt.reading import first_outcome, raise_order, read
+from jaxsimplex._adapt.reading import first_outcome, read
 from jaxsimplex._adapt.recovery import recover
 from jaxsimplex._adapt.refine import refine
+from jaxsimplex._adapt.retry import Attempt, retry
 from jaxsimplex._adapt.verdict import Alarm, Cause, swamped
 from jaxsimplex._kernels.arrays import Array, namespace, own_arithmetic
 from jaxsimplex._plan import directions
@@ -97,8 +98,8 @@ def _differences(
         outcome = outcome._replace(jacobian=np.where(alive, solution.jacobian, np.nan))
         usable = alive & np.any(plan.points.wanted, (-2, -1), keepdims=True)
         if check is not None and not np.any(given):
-            check = check.narrowed(usable)
-            check, outcome = raise_order(request, probing, plan, found, noise, check, outcome)
+            first = Attempt(method.order, plan, found, check.narrowed(usable), outcome)
+            *_, check, outcome = retry(request, probing, noise, first)
         failed = usable & np.isnan(solution.error if request.error else solution.jacobian)
         if failed.any():
             hasty = request.adapts and not np.any(given)

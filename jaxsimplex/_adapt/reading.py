@@ -1,21 +1,19 @@
-"""What the values on a stencil say, and one more simplex where that may be all they lack."""
+"""What the values on a stencil say: a Jacobian, and its check."""
 
-import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsimplex._adapt.check import Check, Spare, check_values
-from jaxsimplex._adapt.mending import Outcome, Suspicion
-from jaxsimplex._adapt.probing import Probing, choose, largest
+from jaxsimplex._adapt.check import Check, check_values
+from jaxsimplex._adapt.mending import Outcome
+from jaxsimplex._adapt.probing import Probing, largest
+from jaxsimplex._adapt.signs import Spare
 from jaxsimplex._adapt.verdict import Cause, swamped
 from jaxsimplex._kernels.arrays import Array, namespace
-from jaxsimplex._plan.problem import PROBE
 from jaxsimplex._plan.requests import JacobianRequest
 from jaxsimplex._plan.sampling import Sampled
-from jaxsimplex._plan.simplices import SimplexPlan, points_of
+from jaxsimplex._plan.simplices import SimplexPlan
 from jaxsimplex._plan.solve import Solution, Values, solve
-from jaxsimplex._plan.stencil import build_stencil
 
 
 class Reading(NamedTuple):
@@ -86,55 +84,3 @@ def first_outcome(
         causes = xp.where(kink, np.where(given, Cause.RADIUS, Cause.ROUGH), causes)
         measured = xp.where(measured > error, measured, error)
     return Outcome(jacobian, measured, causes, radius, length, noise, spent)
-
-
-def raise_order(
-    request: JacobianRequest,
-    probing: Probing,
-    plan: SimplexPlan,
-    found: Sampled,
-    noise: Array,
-    check: Check,
-    outcome: Outcome,
-) -> tuple[Check, Outcome]:
-    """Add a simplex where the check blames truncation: n + 1 points, where a search takes 4n + 8.
-
-    Entries that still fail are left to the search.
-    """
-    order, n = request.order, plan.site.x.shape[-1]
-    # Only then are the first simplices of the next order the same, and the new one no repeat.
-    if found.last is None or request.method.ratio != -1 or n == 1:
-        return check, outcome
-    method = dataclasses.replace(request.method, order=order + 1)
-
-    def on_rows(
-        probing: Probing, known: tuple[Sampled, Array, Suspicion, Outcome]
-    ) -> tuple[Suspicion, Outcome]:
-        (found, noise, suspicion, old), site = known, probing.site
-        stencil = build_stencil(method, site, request.error)
-        points, replaced = points_of(method, site, stencil, None, True, True)
-        new = np.arange(stencil.corners.moved.shape[-2])[:, None] >= order
-        more = probing.sampler.values(points._replace(wanted=points.wanted & new, role=PROBE))
-        assert found.last is not None and more.last is not None
-        more = more._replace(
-            moved=np.concatenate([found.moved[:, :order], more.moved[:, order:]], 1),
-            last=np.concatenate([found.last[:, :order], more.last[:, order:]], 1),
-        )
-        higher = plan._replace(site=site, stencil=stencil, points=points, replaced=replaced)
-        reading = read(request, order + 1, probing, higher, more, noise)
-        assert reading.check is not None
-        better = first_outcome(request, probing, higher, reading, noise, np.False_, more.spent)
-        outputs = suspicion.needed.any(-1) & np.isfinite(better.jacobian + better.error).all(-1)
-        taken, (needed, *rest) = suspicion.needed & outputs[..., None], reading.check.suspicion
-        needed = suspicion.needed & (needed | ~taken)
-        entries = choose(taken, better[:3], old[:3])
-        return (
-            Suspicion(needed, *choose(outputs, tuple(rest), suspicion[1:])),
-            Outcome(*entries, *old[3:-1], old.spent + more.spent),
-        )
-
-    failing = check.suspicion.needed.any(-1)
-    rows = failing.any(-1) & (check.truncated | ~failing).all(-1)
-    known = (found, noise + 0 * probing.centre, check.suspicion, outcome)
-    suspicion, outcome = probing.only(rows, on_rows, known, (check.suspicion, outcome))
-    return check._replace(suspicion=suspicion), outcome

@@ -219,6 +219,61 @@ def test_a_steep_valley_is_told_from_a_kink_without_a_search(order, simplices, a
     assert_allclose(jsx.grad(kink, order=order)(x), 2 * across + tilt, rtol=1e-5)
 
 
+def test_order_1_rises_twice_in_a_steep_valley():
+    x, across = np.array([0.07, 0.09]), np.array([1.0, -0.6])
+    floor = across @ x - 1e-9
+    spy = Spy(lambda x: 1e7 * (across @ x - floor) ** 2 + 0.01 * x.sum() - 0.03)
+    assert_allclose(jsx.grad(jsx.blackbox(spy), order=1)(x), 0.02 * across + 0.01, rtol=1e-5)
+    assert len(spy.points) == 3 * 3 + 1
+
+
+TEN = np.linspace(0.6, 1.4, 10)
+FAINT, STIFF = np.where(np.arange(10) < 3, 3e-6, 1), 1e5 * (np.arange(10) == 4)
+FEW_FAIL = {  # The function, its gradient at TEN, and the coordinates that order 1 gets wrong.
+    "under the rounding": (lambda x: FAINT @ np.sin(x), FAINT * np.cos(TEN), [0, 1, 2]),
+    "beside a stiff one": (
+        lambda x: STIFF @ (x - TEN) ** 2 + (x - TEN) @ ([1e-2] + [30] * 9),
+        np.array([1e-2] + [30] * 9),
+        [0],
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FEW_FAIL)
+def test_order_1_moves_again_only_the_coordinates_that_failed(name):
+    fun, truth, failed = FEW_FAIL[name]
+    spy = Spy(fun)
+    box = jsx.blackbox(spy, order=1)
+    alone = jsx.grad(box)(TEN)
+    again = np.array(spy.points[12:])
+    assert len(again) == len(failed) + 1
+    assert_array_equal(np.flatnonzero((again != TEN).any(0)), failed)
+    assert_allclose(alone, truth, rtol=1e-3)
+    assert abs(jsx.grad(box, adapt=False)(TEN) / truth - 1).max() > 5e-3
+    found = jax.jit(jax.vmap(jsx.estimate(box)))(np.stack([TEN + 0.1, TEN]))
+    assert_array_equal(found.gradient[1], alone)
+    assert found.ok.all() and np.all(abs(alone - truth) <= found.error[1])
+
+
+def test_a_wider_simplex_that_fails_or_stays_unclear_leads_to_a_search():
+    def narrow(x):
+        if x[0] > TEN[0] + 3e-8:
+            raise ValueError("outside the domain")
+        return FAINT @ np.sin(x)
+
+    assert_allclose(jsx.grad(jsx.blackbox(narrow), order=1)(TEN), FAINT * np.cos(TEN), rtol=1e-3)
+    weights = np.array([1e12, 1e7, 30])
+    box = jsx.blackbox(lambda x: weights @ np.sin(x), order=1)
+    assert_allclose(jsx.grad(box)(TEN[:3]), weights * np.cos(TEN[:3]), rtol=1e-2)
+
+
+def test_order_1_finds_one_stiff_coordinate_among_very_many():
+    x, stiff = np.ones(2500), 1.6e6 * (np.arange(2500) == 7)
+    box = jsx.blackbox(lambda rows: (rows - 1) ** 2 @ stiff + (rows - 1).sum(-1), vectorized=True)
+    assert abs(jsx.grad(box, order=1, adapt=False)(x)[7] - 1) > 0.02
+    assert_allclose(jsx.grad(box, order=1)(x), 1, rtol=3e-3)
+
+
 def test_a_slope_under_the_rounding_is_sought_wide_at_once():
     spy = Spy(lambda x: 1e9 * x[0] + np.sin(x[1]))
     assert_allclose(jsx.grad(jsx.blackbox(spy))(X), [1e9, COS[1]], rtol=1e-5)
