@@ -69,7 +69,7 @@ print("gradient at the start:", " ".join(f"{entry:.5f}" for entry in gradient))
 # ## Minimise with optax
 
 # %%
-steps = 400
+steps = 40 if QUICK else 400
 optimiser = optax.adam(optax.cosine_decay_schedule(0.05, steps), b2=0.9)
 
 
@@ -161,8 +161,10 @@ def model():
 
 
 at_the_fit = init_to_value(values={"log_parameters": best, "scatter": 0.22})
-kernel = NUTS(model, step_size=0.02, dense_mass=True, max_tree_depth=5, init_strategy=at_the_fit)
-count = 10 if QUICK else 250
+count, depth = (10, 2) if QUICK else (250, 5)
+kernel = NUTS(
+    model, step_size=0.02, dense_mass=True, max_tree_depth=depth, init_strategy=at_the_fit
+)
 sampler = MCMC(kernel, num_warmup=count, num_samples=count, progress_bar=False)
 sampler.run(jax.random.key(1))
 

@@ -35,7 +35,11 @@ def _loss(*args, **kwargs):
 
 
 @both_paths
-@pytest.mark.parametrize("argnums", [0, -1, (0, 1), (1, 0), (1,)])
+@pytest.mark.parametrize(
+    ("argnums", "dtype"),
+    [((0, 1), "float32"), *((argnums, "float64") for argnums in [0, -1, (0, 1), (1, 0), (1,)])],
+    indirect=["dtype"],
+)
 @pytest.mark.parametrize("name", ["grad", "value_and_grad", "jacobian"])
 def test_pytrees_argnums_and_aux_follow_jax(path, name, argnums, dtype):
     args = _arguments()
