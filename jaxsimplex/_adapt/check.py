@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsimplex._adapt.columns import CLEAR, drowned, outweighed
 from jaxsimplex._adapt.digits import read_digits
 from jaxsimplex._adapt.mending import Suspicion
 from jaxsimplex._adapt.probing import Probing, largest, possible
@@ -29,8 +30,8 @@ _IN_ENTRY_BY_BENDS = 3e-3
 # So many times the error of a clean, well-scaled function pass whatever the size of the gradient.
 _ORDINARY = 100
 
-# In errors: below the first an entry passes for 0, and above the second it is clear.
-_UNSEEN, CLEAR = 8, 300
+# So many do in an entry that is not clear, since that error comes from the other coordinates.
+_PLAIN_BEND = 2.5
 
 
 class Check(NamedTuple):
@@ -72,20 +73,6 @@ def _spare_sample(
         mismatch = abs(misses.mean(-3) - SPARE**2 * even)
         sample = xp.where(mirrored & ~at_zero, xp.maximum(sample, mismatch), sample)
     return sample
-
-
-def _drowned(probing: Probing, radius: Array, sizes: Sizes, error: Array) -> Array:
-    """Mark the entries of a small column that drowns in the rounding of a large one."""
-    change, even = sizes.change, sizes.even
-    if not possible(small := change < CLEAR * error):
-        return small
-    clarity = largest(change / error, -2)
-    faint = (clarity < CLEAR) & (change > _UNSEEN * error) & (sizes.top > 100 * sizes.bend)
-    # A coordinate at its own minimum is faint too. It bends more than the others' shift explains.
-    at_minimum = (even > sizes.leak) & (even > 12 * error)
-    # What does not even show is taken for 0 only where a slope of ordinary size would have.
-    hidden = (change <= _UNSEEN * error) & (sizes.floor > 1e-3 * radius)
-    return (faint & ~at_minimum) | (hidden & (probing.precision < 1e-10))
 
 
 def _accurate(
@@ -145,7 +132,8 @@ def check_values(
 
     precision = probing.site.precision[..., None]
     slope_share = xp.minimum(_ORDINARY * precision ** (order / (order + 1)), 5e-3)
-    bend_share = xp.minimum(_ORDINARY * precision ** ((order - 1) / (order + 1)), 0.05)
+    bend_rate = precision ** ((order - 1) / (order + 1))
+    bend_share = xp.minimum(_ORDINARY * bend_rate, 0.05)
     if spare is None:
         # Terms that fall at one rate give the next. Noise would not be as symmetric as a minimum.
         last = even if order <= 2 else abs(terms(stencil, changes, order))
@@ -173,7 +161,15 @@ def check_values(
     quiet = loudest < (0.01 * bend if order > 1 else np.inf)
     wants_simplex = (~explained | kink) & ~misleads & quiet
     misleads |= kink
-    needed = _drowned(probing, radius, sizes, error if order > 1 else rounding)
+    needed = unclear = change < CLEAR * error
+    if possible(unclear):
+        needed = drowned(probing, radius, sizes, order)
+        # The bend excuses an error that is large beside the slopes, but not in every entry.
+        bent = error > slope_share * top
+        fast = (loudest > slope_share * top + _PLAIN_BEND * bend_rate * bend) & ~explained
+        share = xp.minimum(_ORDINARY**2 * precision ** (1 - 1 / (min(promised, 2) + 1)), LIMIT)
+        share = xp.where(bent, share, xp.maximum(share, IN_ENTRY))
+        needed |= unclear & ordinary & ~flat & outweighed(radius, sizes, share, bend_share, fast)
     if possible(~ordinary | misleads | flat):
         of_bends = np.False_ if spare is None or order > 1 else ~spare.replaced[..., :1, :]
         accurate, clear = _accurate(promised, slope, radius, sizes, sample, of_bends)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsimplex._adapt.check import CLEAR, IN_ENTRY, Check
+from jaxsimplex._adapt.check import IN_ENTRY, Check
+from jaxsimplex._adapt.columns import CLEAR, SLIGHT
 from jaxsimplex._adapt.mending import Outcome, Suspicion
 from jaxsimplex._adapt.probing import Probing, choose, largest
 from jaxsimplex._adapt.reading import first_outcome, read
@@ -115,9 +116,9 @@ def _isolate(request: JacobianRequest, probing: Probing, noise: Array, attempt: 
     _, plan, _, check, outcome = attempt
 
     def on_rows(
-        probing: Probing, known: tuple[Array, Array, Array, Outcome]
+        probing: Probing, known: tuple[Array, Array, Array, Array, Outcome]
     ) -> tuple[Array, Outcome]:
-        (noise, widening, needed, old), site = known, probing.site
+        (noise, widening, widest, needed, old), site = known, probing.site
         lower, upper = (-np.inf, np.inf) if site.lower is None else (site.lower, site.upper)
         lower, upper = choose(needed.any(-2), (lower, upper), (site.x, site.x))
         radius = (site.radius * widening).astype(site.x.dtype)
@@ -126,10 +127,14 @@ def _isolate(request: JacobianRequest, probing: Probing, noise: Array, attempt: 
         alone = _attempt(request, probing, noise, plan, 1)
         alone = alone._replace(check=alone.check.narrowed(needed))
         *_, check, new = _raise_order(request, probing, noise, alone)
-        settled = needed & ~check.suspicion.needed & np.isfinite(new.jacobian + new.error)
-        # The check excuses what does not show, but that is what a wider radius was to cure.
-        clear = check.error < IN_ENTRY * abs(new.jacobian) * new.radius[..., None, :]
-        settled &= clear | (widening == 1).all(-1)[..., None, None]
+        # The check excuses what does not show. That is what a wider radius was to cure, unless it
+        # is that of order 2, where such an entry is stationary or unused.
+        radii, at_widest = new.radius[..., None, :], (widening >= widest)[..., None, :]
+        clear = check.error < IN_ENTRY * abs(new.jacobian) * radii
+        clear |= at_widest | (widening == 1).all(-1)[..., None, None]
+        unused = check.flat & at_widest & (old.error * old.radius[..., None, :] < SLIGHT * radii)
+        settled = needed & ((clear & ~check.suspicion.needed) | unused)
+        settled &= np.isfinite(new.jacobian + new.error)
         entries = choose(settled, new[:3], old[:3])
         radius = np.where(settled.any(-2), new.radius, old.radius)
         return needed & ~settled, Outcome(*entries, radius, *old[4:-1], old.spent + new.spent)
@@ -147,9 +152,12 @@ def _isolate(request: JacobianRequest, probing: Probing, noise: Array, attempt: 
     rows = _all_that_fail(check, smooth) & in_reach & (few | drowned)
     # At a bound one spare point is all the check there is, too little for a wider simplex.
     rows &= ~np.any(plan.replaced, (-2, -1))
-    widening = np.where(drowned[..., None], np.clip(_AIM * blur, 1, widest), 1)
+    # A change that is mostly error says nothing of how small the true one is.
+    unseen = (needed & (change < 3 * check.error)).any(-2)
+    widening = np.where(unseen, widest, np.clip(_AIM * blur, 1, widest))
+    widening = np.where(drowned[..., None], widening, 1)
 
-    known = (noise, widening, needed, outcome)
+    known = (noise, widening, widest, needed, outcome)
     needed, outcome = probing.only(rows, on_rows, known, (needed, outcome))
     check = check.narrowed(needed)._replace(wants_simplex=check.wants_simplex & ~rows[..., None])
     return attempt._replace(check=check, outcome=outcome)

@@ -26,6 +26,9 @@ _RIPPLE, _RIPPLE_IF_ROUNDED = 10.0, 4.0
 
 _MAX_GROWTH = 1e4
 
+# Noise may grow with the value. A larger share of it than this is rather that of a value near 0.
+_RELATIVE_NOISE = 1e-5
+
 # The first radius, relative to a coordinate, where the stencil's hardly showed its slope.
 _WIDE_START = 5e-3
 
@@ -135,11 +138,13 @@ class Searcher:
         floor = probing.precision**1.5 * largest(abs(centre), -2) + np.finfo(values.dtype).tiny
         noise = xp.maximum(xp.maximum(self.noise[..., None], SPREAD * step), floor)
         state = self._mind_stairs(state, changes)
+        share = noise / abs(centre)
+        grown = xp.where(share < _RELATIVE_NOISE, share, 0) * abs(changes).max(-3)
         noise = xp.maximum(xp.maximum(noise, SPREAD * state.stair), rounding)
 
         same = changes == 0
         level = same[..., :2, :, :].all(-3) | same[..., 2:, :, :].all(-3)
-        state = self._take_in(state._replace(step=step), fit, noise, one_sided, level)
+        state = self._take_in(state._replace(step=step), fit, noise, grown, one_sided, level)
 
         # Where fun fails on one side only, its domain ends near x: go on to the other side.
         fails = (~xp.isfinite(changes) & self.needed[..., None, :, :]).any(-2, keepdims=True)
@@ -173,15 +178,25 @@ class Searcher:
         )
 
     def _take_in(
-        self, state: Search, fit: Quartic, noise: Array, one_sided: Array, level: Array
+        self,
+        state: Search,
+        fit: Quartic,
+        noise: Array,
+        grown: Array,
+        one_sided: Array,
+        level: Array,
     ) -> Search:
+        """Judge a probe and choose the next. `grown` is its noise, if that grows with the value."""
         xp, radius, active = namespace(noise, state.radius), state.radius, state.active
         slope, bend, cubic, quartic = (abs(term) / noise for term in fit.terms)
         each_shows = xp.maximum(cubic / fit.gains[2], quartic / fit.gains[3])
         impurity = (cubic + quartic) / (slope + bend + 1)
         # Terms should fall with their order. A fourth that rivals the third is noise, or a ripple.
         excess = xp.where(quartic > 0.3 * cubic, quartic / fit.gains[3], 0)
-        doubt = fit.gains[0] * xp.clip(excess, 1, _RIPPLE)
+        loudness = xp.maximum(
+            xp.clip(excess, 1, _RIPPLE), xp.minimum(2 * each_shows, grown / noise)
+        )
+        doubt = fit.gains[0] * loudness
         doubt = 2 * (doubt + (cubic + quartic) * xp.minimum(1, 3 * impurity))
         # A few grains wide, even a jump is no louder than the rounding of x.
         roomy = radius > 1e3 * self.probing.grain[..., None, :]
