@@ -1,7 +1,8 @@
 """The one path from a row to a second derivative, for both runners.
 
 The axes and a few pairs go first and are checked. If they fail, the search finds radii, and one
-more cross raises the order and shows the error. Only then are the other pairs paid for.
+more cross raises the order and shows the error, or two if need be. Only then are the other pairs
+paid for.
 """
 
 from typing import NamedTuple
@@ -11,7 +12,7 @@ import numpy as np
 from jaxsimplex._adapt.findings import is_rough
 from jaxsimplex._adapt.hessian_check import check_cross, doubtful_entries, noise_sample, odd_parts
 from jaxsimplex._adapt.mending import Suspicion, investigate
-from jaxsimplex._adapt.probing import Probing, largest, repeat
+from jaxsimplex._adapt.probing import Probing, choose, largest, possible, repeat
 from jaxsimplex._adapt.search import Aim
 from jaxsimplex._adapt.verdict import Alarm, Cause
 from jaxsimplex._kernels.arrays import Array, is_traced, namespace, own_arithmetic
@@ -28,6 +29,9 @@ _CHECKED_PAIRS = 3
 
 # The usual radius is a power of 2, which would give round values at a round x.
 _UNROUND = 2**0.1
+
+# Noise counts so much more in a cross of half the size.
+_LOUDER = 4
 
 
 class _Plan(NamedTuple):
@@ -120,11 +124,16 @@ def _search(probing: Probing, suspicion: Suspicion) -> _Choice:
 
 
 class _Sums(NamedTuple):
-    """The extrapolation so far, and that without the last cross. Both are `(..., m, P)`."""
+    """The crosses so far, and the count that each row needs.
+
+    The rest are `(..., m, P)`: the extrapolation from that count, from one less and from one more.
+    """
 
     crosses: Array
+    counts: Array
     entries: Array
     coarser: Array
+    finer: Array
 
 
 def _extrapolate(
@@ -134,34 +143,54 @@ def _extrapolate(
     choice: _Choice,
     first: Cross,
     changes: Array,
-) -> _Sums:
-    """Take in the `first` cross, and evaluate as many more as each row needs."""
+) -> tuple[Array, Array]:
+    """Take in the `first` cross, and evaluate as many more as each row needs.
+
+    Returns the entries, and the marks of those that may be off after a search.
+    """
     xp, site, shifted = namespace(changes), choice.site, first.shifted[..., 0]
-    counts = namespace(shifted).where(shifted, request.order, request.order // 2) + choice.searched
-    table = crosses.cross_weights(request.order + 1).astype(changes.dtype)
+    least = namespace(shifted).where(shifted, request.order, request.order // 2) + choice.searched
+    table = crosses.cross_weights(request.order + 2).astype(changes.dtype)
+    extent = largest(abs(odd_parts(changes)), -1)
+
+    def doubt(entries: Array, coarser: Array, noise: Array) -> Array:
+        return doubtful_entries(entries, coarser, first, moves, noise, extent)
 
     def add(sums: _Sums, cross: Cross, changes: Array) -> _Sums:
         entries = crosses.second_derivatives(cross, moves, changes)
-        weights = namespace(counts, sums.crosses).asarray(table)
+        weights = namespace(sums.counts, sums.crosses).asarray(table)
 
         def plus(total: Array, count: Array) -> Array:
             weight = weights[shifted.astype(int), count, sums.crosses][..., None, None]
             return total + xp.where(weight == 0, 0, weight * entries)
 
-        return _Sums(sums.crosses + 1, plus(sums.entries, counts), plus(sums.coarser, counts - 1))
+        totals = map(plus, sums[2:], (sums.counts, sums.counts - 1, least + 1))
+        return _Sums(sums.crosses + 1, sums.counts, *totals)
 
     def step(sums: _Sums) -> _Sums:
         multiple = namespace(sums.crosses).asarray(0.5, site.x.dtype) ** sums.crosses.astype(
             site.x.dtype
         )
         cross = build_cross(site, multiple, probing.sampler.float32)
-        rows = _usable(site) & (sums.crosses < counts)
+        rows = _usable(site) & (sums.crosses < sums.counts)
         found = probing.sampler.values(_points(request, cross, moves, rows))
-        return add(sums, cross, _changes(found, cross, probing.centre))
+        sums = add(sums, cross, _changes(found, cross, probing.centre))
+        if not possible(choice.searched):
+            return sums
+        # One more cross can settle what is in doubt for truncation alone.
+        smooth = ~doubt(sums.entries, sums.entries, _LOUDER * choice.noise)
+        curable = (doubt(sums.entries, sums.coarser, choice.noise) & smooth).any((-2, -1))
+        more = curable & choice.searched & (sums.crosses == least)
+        entries, coarser = choose(more[..., None, None], (sums.finer, sums.entries), sums[2:4])
+        return _Sums(sums.crosses, sums.counts + more, entries, coarser, sums.finer)
 
     zeros = xp.zeros_like(changes[..., 0, :])
-    sums = add(_Sums(np.zeros((), np.int32), zeros, zeros), first, changes)
-    return repeat(lambda sums: sums.crosses < counts, step, sums)
+    sums = add(_Sums(np.zeros((), np.int32), least, zeros, zeros, zeros), first, changes)
+    sums = repeat(lambda sums: sums.crosses < sums.counts, step, sums)
+    if not possible(choice.searched):
+        return sums.entries, np.False_
+    noise = choice.noise * xp.where(sums.counts > least, _LOUDER, 1)[..., None]
+    return sums.entries, doubt(sums.entries, sums.coarser, noise)
 
 
 def _adapted(
@@ -172,9 +201,9 @@ def _adapted(
     head, noise = _changes(found, plan.head, centre), request.outputs.join(row.noise, centre.dtype)
     sample = noise_sample(probing, plan.head, plan.moves, head, request.spare)
     values = xp.moveaxis(found.moved, -1, -3)
-    suspicion, spoils = check_cross(probing, plan.head, values, head, sample, noise)
     given = given_radii(request.inputs, row)
     given = np.any(given) if plan.frame else given
+    suspicion, spoils = check_cross(probing, plan.head, values, head, sample, noise, given)
     suspicion = suspicion._replace(
         needed=suspicion.needed & ~given & _usable(plan.site)[..., None, None]
     )
@@ -188,17 +217,13 @@ def _adapted(
     found = probing.sampler.values(_points(request, first, moves, _usable(choice.site), ~reused))
     padded = xp.pad(head, [(0, 0)] * (head.ndim - 1) + [(0, moves.shape[1] - known)])
     changes = xp.where(reused[..., None, :, :], padded, _changes(found, first, centre))
-    sums = _extrapolate(request, probing, moves, choice, first, changes)
+    entries, doubt = _extrapolate(request, probing, moves, choice, first, changes)
 
-    extent = largest(abs(odd_parts(changes)), -1)
-    doubt = doubtful_entries(sums.entries, sums.coarser, first, moves, choice.noise, extent)
     on_axis = moves[0] == moves[1]
     causes = xp.where(searched & doubt, int(Cause.NOISE), 0)
     causes = xp.where(on_axis & (spoils & given)[..., moves[0]], int(Cause.RADIUS), causes)
     rough = searched & on_axis & (choice.rough & suspicion.needed)[..., moves[0]]
-    return sums.entries, xp.where(
-        xp.isnan(sums.entries), 0, xp.where(rough, int(Cause.ROUGH), causes)
-    )
+    return entries, xp.where(xp.isnan(entries), 0, xp.where(rough, int(Cause.ROUGH), causes))
 
 
 @own_arithmetic()
@@ -229,7 +254,7 @@ def second_derivative(
         alarm.sound(row, causes, subject)
     else:
         choice, head = _Choice(plan.site, np.False_, None, None), _changes(found, plan.head, centre)
-        entries = _extrapolate(request, probing, moves, choice, plan.head, head).entries
+        entries, _ = _extrapolate(request, probing, moves, choice, plan.head, head)
     matrix = entries[..., plan.pairs.entries]
     if plan.frame is not None:
         along = matrix * plan.frame.lengths[..., None, None, :]

@@ -15,6 +15,9 @@ from jaxsimplex._kernels.arrays import Array, namespace
 from jaxsimplex._plan.crosses import Cross
 from jaxsimplex._plan.stencil import SPARE
 
+# The share by which the bends at two radii may differ.
+_AGREEMENT = 1e-4
+
 
 class CrossCheck(NamedTuple):
     """What is suspect, and for `(..., m, n)` whether the radius as it is would spoil the entry."""
@@ -46,14 +49,41 @@ def noise_sample(
     return largest(2 * abs(miss), -1, ~cross.shifted[..., None])
 
 
+def _bends_differ(probing: Probing, known: tuple[Array, Array, Array, Array]) -> Array:
+    """Measure each `unproven` bend again, at about the narrowest radius that shows it clearly."""
+    unproven, bend, noise, radius = known
+    xp, size = namespace(*known, probing.centre), abs(probing.site.x[..., None, :])
+    clear = radius * xp.sqrt(largest(100 / _AGREEMENT * noise / abs(bend), -2, unproven))
+    # A result near 0 is still made of terms that round as x does.
+    least = 1e3 / _AGREEMENT * probing.precision * probing.size[..., None, :]
+    least = xp.where(size > 0, xp.minimum(least, size / 10), least)
+    narrow = xp.minimum(xp.maximum(clear, least), SPARE * radius)
+    offsets, values, _ = probing.along_axes(xp.concatenate([narrow, -narrow], -2), unproven.any(-2))
+    slopes = (values - probing.centre[..., None, :, None]) / offsets[..., None, :]
+    span = offsets[..., :1, :] - offsets[..., 1:, :]
+    found = (slopes[..., 0, :, :] - slopes[..., 1, :, :]) / span * narrow**2
+    expected = bend * (narrow / radius) ** 2
+    return unproven & ~(abs(found - expected) <= _AGREEMENT * abs(expected) + 10 * noise)
+
+
 def check_cross(
-    probing: Probing, cross: Cross, values: Array, changes: Array, sample: Array, noise: Array
+    probing: Probing,
+    cross: Cross,
+    values: Array,
+    changes: Array,
+    sample: Array,
+    noise: Array,
+    given: Array,
 ) -> CrossCheck:
-    """Check `values` and their `changes`, each `(..., m, 2, P)`, given the user's `noise`."""
+    """Check `values` and their `changes`, each `(..., m, 2, P)`.
+
+    `noise` is the user's, and `given` marks the user's radii.
+    """
     xp, site = namespace(changes), probing.site
     free, value = cross.free[..., None, :], abs(probing.centre[..., None])
     axes = xp.where(free[..., None, :], changes[..., : free.shape[-1]], 0)
-    even, odd = abs(axes.sum(-2)) / 2, abs(odd_parts(axes))
+    bend = axes.sum(-2) / 2
+    even, odd = abs(bend), abs(odd_parts(axes))
     radius, size = cross.steps[..., :1, :], abs(site.x[..., None, :])
     share = site.precision[..., None] ** 0.25
 
@@ -71,7 +101,8 @@ def check_cross(
     # Terms that fall at one rate give the next, unless x is a minimum of 0. Near a zero of an
     # ordinary function they mislead, so there they must be louder.
     truncation = xp.minimum(even / value, (even / odd) ** 2) / 3
-    unusual = (even > 1e3 * radius**2) | (size > 1e2) | ((size < 1e-3) & (size > 0))
+    fast = (even > 1e3 * radius**2) | (size > 1e2)
+    unusual = fast | ((size < 1e-3) & (size > 0))
     limit = xp.where(unusual, 1, 100) * xp.maximum(3e-6, 10 * share**2)
     at_zero = (value <= 1e-3 * even) & (odd <= 1e-2 * even)
     wide = (truncation > xp.minimum(limit, LIMIT)) & ~at_zero & (even > 100 * rounding)
@@ -82,6 +113,16 @@ def check_cross(
 
     alive, varies = xp.isfinite(value), ~digits.constant[..., None]
     failed = alive & free & ((coarse & varies) | noisy | ~xp.isfinite(even) | wide | faint | hidden)
+    if not np.all(given):
+        # A value that is far larger or smaller than the bend excuses it, but proves nothing.
+        # At a true minimum of 0, every axis that moves the value would say so.
+        alone = at_zero & (~at_zero & (even + odd > 100 * rounding)).any(-1, keepdims=True)
+        unproven = (fast | alone) & ((even / odd) ** 2 / 3 > limit) & (even > 100 * rounding)
+        unproven &= ~given & ~cross.shifted[..., None] & ~failed.any((-2, -1), keepdims=True)
+        # A loud sample is rather the trace of what the radius steps over.
+        jitter = xp.maximum(rounding, xp.minimum(sample, 1e-9 * value))
+        known = (unproven, bend, jitter, radius)
+        failed |= probing.only(unproven.any((-2, -1)), _bends_differ, known, unproven)
     # Entries are judged against one another, so all radii are chosen anew together.
     needed = failed.any((-2, -1), keepdims=True) & alive & free & (varies | hidden)
     changing = (~digits.flat | (digits.step > 0))[..., None]

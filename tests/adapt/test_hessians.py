@@ -152,3 +152,56 @@ def test_an_executor_serves_a_hessian():
 def test_third_and_fourth_derivatives_difference_the_second():
     fun = jax.grad(jax.grad(jax.grad(jsx.blackbox(np.sin))))
     assert_allclose([fun(1.2), jax.grad(fun)(1.2)], [-np.cos(1.2), np.sin(1.2)], rtol=1e-3)
+
+
+def _assert_close_beside_the_diagonal(found, truth):
+    size = np.sqrt(abs(np.diag(truth)))
+    assert_allclose(found / np.outer(size, size), truth / np.outer(size, size), atol=1e-3)
+
+
+def _small_rate(rate, unit):
+    """Over the usual radius the square dwarfs the value, as it would at a minimum of 0."""
+
+    def fun(p):
+        return unit * ((p[0] / rate) ** 2 + namespace(p).tanh(p[0] / rate + p[1]) + p[1] ** 2)
+
+    return fun, np.array([rate, -0.4])
+
+
+def _date_over_a_constant(width, constant):
+    """Beside the value the bend looks slight, as it would at a minimum of a slow function."""
+
+    def fun(p):
+        xp = namespace(p)
+        return constant * (1 + wavy(p[:3])) + xp.cos((p[3] - 2460000) / width + 0.1)
+
+    return fun, np.append(X, 2460000)
+
+
+@pytest.mark.parametrize(
+    ("fun", "x"),
+    [
+        _small_rate(1e-7, 1),
+        _small_rate(3e-9, 1e-20),
+        _date_over_a_constant(365, 1e5),
+        _date_over_a_constant(30, 1e6),
+    ],
+)
+def test_a_radius_that_is_too_wide_does_not_pass_for_a_minimum(fun, x):
+    found = jsx.hessian(jsx.blackbox(fun))(x)
+    _assert_close_beside_the_diagonal(found, jax.jit(jax.hessian(fun))(x))
+
+
+def test_a_true_minimum_of_large_inputs_takes_two_more_points_each():
+    best = np.array([300.0, 1e5, 0.7])
+    spy = Spy(lambda p: 3 + np.sum(np.log(p / best) ** 2))
+    assert_allclose(np.diag(jsx.hessian(jsx.blackbox(spy))(best)), 2 / best**2, rtol=1e-6)
+    assert len(spy.points) == 13 + 2 * 2
+
+
+@both_paths
+def test_truncation_that_one_more_cross_removes_gives_no_warning(path):
+    fun = lambda p: 1e6 + namespace(p).tanh((p[0] - 2460000) / 100 + 0.2 + p[1]) + p[1] ** 2
+    points = np.array([[2460000, 0.5], [2460000, -0.1]])
+    found = jax.jit(jax.vmap(jsx.hessian(on(path, fun), adapt=True)))(points)
+    assert_allclose(found, jax.jit(jax.vmap(jax.hessian(fun)))(points), rtol=3e-5)
