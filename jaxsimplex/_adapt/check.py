@@ -166,7 +166,10 @@ def check_values(
         needed = drowned(probing, radius, sizes, order)
         # The bend excuses an error that is large beside the slopes, but not in every entry.
         bent = error > slope_share * top
-        fast = (loudest > slope_share * top + _PLAIN_BEND * bend_rate * bend) & ~explained
+        # A simplex that was added has the narrower radius of the promised order.
+        narrowing = precision ** (1 / (min(order, promised) + 1) - 1 / (order + 1))
+        plain = slope_share * narrowing * top + _PLAIN_BEND * bend_rate * bend
+        fast = (loudest > plain * narrowing ** (order - 1)) & ~explained
         share = xp.minimum(_ORDINARY**2 * precision ** (1 - 1 / (min(promised, 2) + 1)), LIMIT)
         share = xp.where(bent, share, xp.maximum(share, IN_ENTRY))
         needed |= unclear & ordinary & ~flat & outweighed(radius, sizes, share, bend_share, fast)

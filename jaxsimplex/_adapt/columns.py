@@ -10,6 +10,9 @@ from jaxsimplex._kernels.arrays import Array, namespace
 # In errors: below the first an entry passes for 0, and above the second it is clear.
 _UNSEEN, CLEAR = 8, 300
 
+# The share of the largest change below which an entry may hide in the rounding.
+_NEGLIGIBLE = 1e-5
+
 SLIGHT = 1e-3
 """A slope that is far below the ordinary."""
 
@@ -23,10 +26,11 @@ def drowned(probing: Probing, radius: Array, sizes: Sizes, order: int) -> Array:
     """Mark the entries of a column that is clear in no output, and those that do not even show."""
     # At order 1 the error is mostly the others' truncation, under which much can lie.
     unseen = sizes.change <= _UNSEEN * (sizes.error if order > 1 else sizes.rounding)
-    faint = (largest(sizes.change / sizes.error, -2) < CLEAR) & ~unseen & ~_at_minimum(sizes)
+    unclear = (largest(sizes.change / sizes.error, -2) < CLEAR) & ~_at_minimum(sizes)
+    faint = unclear & (~unseen | (sizes.floor > _NEGLIGIBLE * sizes.top))
     faint &= sizes.top > 100 * sizes.bend  # Near a minimum all slopes are faint.
-    # What does not show is taken for 0 only where a slope of ordinary size would have.
-    hidden = unseen & (sizes.floor > SLIGHT * radius)
+    # But no entry passes for 0 where rounding could hide a slope of ordinary size.
+    hidden = (unseen | unclear) & (sizes.floor > SLIGHT * radius)
     return faint | (hidden & (probing.precision < 1e-10))
 
 

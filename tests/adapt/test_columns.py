@@ -51,6 +51,25 @@ def test_order_1_mends_a_small_entry_under_ordinary_truncation():
     assert_allclose(jsx.grad(box)(x), slopes, rtol=1e-3)
 
 
+@pytest.mark.parametrize("rate", [1e-7, 3e-7])
+def test_a_second_simplex_at_order_1_is_judged_by_its_narrow_radius(rate):
+    x, weights = np.array([rate, 0.7, 1.3]), np.array([0.01, -0.03])
+    fun = lambda p: (p[0] / rate) ** 2 + 1e-3 * (p[0] / rate) ** 3 + weights @ np.sin(p[1:])
+    truth = [2.003 / rate, *weights * np.cos(x[1:])]
+    assert_allclose(jsx.grad(jsx.blackbox(fun), order=1)(x), truth, rtol=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("constant", "bend", "slopes"),
+    [(1e7, 1e3, [7, 0.3, 4e-4, -2e-4]), (3e8, 1e9, [300, -2, 0.04, -0.06])],
+    ids=["unseen", "beside a steep bend"],
+)
+def test_a_small_entry_is_found_under_a_large_constant(constant, bend, slopes):
+    x = np.array([0.52, -1.02, 0.67, 0.8])
+    box = jsx.blackbox(lambda p: constant + (bend * (p[0] - x[0]) ** 2 + np.sin(p - x) @ slopes))
+    assert_allclose(jsx.grad(box)(x), slopes, rtol=1e-2)
+
+
 def test_order_1_needs_no_search_for_an_unused_input():
     x = np.array([0.45, -0.7, -0.68, -0.7, -0.6, -1.0])
     spy = Spy(lambda y: 2 * ((y[0] - y[:-1] ** 2) ** 2).sum() + 30 * (y[0] - 0.45) ** 2)
