@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -25,6 +25,7 @@ X = np.array([0.3, -0.7, 1.1])
 
 @both_paths
 @pytest.mark.parametrize("traced", [False, True])
+@settings(max_examples=10)  # Each example is compiled anew.
 @given(
     seed=st.integers(0, 10**6),
     order=st.integers(1, 4),
