@@ -1,5 +1,7 @@
 """Tests run in float64 unless they ask otherwise, on four CPU devices, with strict promotion."""
 
+import gc
+
 import hypothesis
 import jax
 import numpy as np
@@ -26,8 +28,14 @@ def _precision(x64):
     if x64 != jax.config.jax_enable_x64:
         # The global flag, since a context manager does not reach the threads of callbacks.
         jax.config.update("jax_enable_x64", x64)
-        # A cached trace pins a NumPy constant to the precision at which JAX first saw it.
+        # A trace pins a NumPy constant to the precision at which JAX first saw it, for as long as
+        # a cache or a cycle of garbage holds it.
         jax.clear_caches()
+        gc.collect()
+
+
+def pytest_collection_finish():
+    gc.freeze()  # What was imported stays, so a collection need not walk it.
 
 
 @pytest.fixture(autouse=True)
