@@ -154,8 +154,7 @@ def _isolate(request: JacobianRequest, probing: Probing, noise: Array, attempt: 
     rows &= ~np.any(plan.replaced, (-2, -1))
     # A change that is mostly error says nothing of how small the true one is.
     unseen = (needed & (change < 3 * check.error)).any(-2)
-    widening = np.where(unseen, widest, np.clip(_AIM * blur, 1, widest))
-    widening = np.where(drowned[..., None], widening, 1)
+    widening = np.where(unseen & drowned[..., None], widest, np.clip(_AIM * blur, 1, widest))
 
     known = (noise, widening, widest, needed, outcome)
     needed, outcome = probing.only(rows, on_rows, known, (needed, outcome))
