@@ -12,7 +12,7 @@ import numpy as np
 from jaxsimplex._adapt.findings import is_rough
 from jaxsimplex._adapt.hessian_check import check_cross, doubtful_entries, noise_sample, odd_parts
 from jaxsimplex._adapt.mending import Suspicion, investigate
-from jaxsimplex._adapt.probing import Probing, choose, largest, possible, repeat
+from jaxsimplex._adapt.probing import Probing, choose, possible, repeat
 from jaxsimplex._adapt.search import Aim
 from jaxsimplex._adapt.verdict import Alarm, Cause
 from jaxsimplex._kernels.arrays import Array, is_traced, namespace, own_arithmetic
@@ -151,10 +151,10 @@ def _extrapolate(
     xp, site, shifted = namespace(changes), choice.site, first.shifted[..., 0]
     least = namespace(shifted).where(shifted, request.order, request.order // 2) + choice.searched
     table = crosses.cross_weights(request.order + 2).astype(changes.dtype)
-    extent = largest(abs(odd_parts(changes)), -1)
+    odd = odd_parts(changes)
 
     def doubt(entries: Array, coarser: Array, noise: Array) -> Array:
-        return doubtful_entries(entries, coarser, first, moves, noise, extent)
+        return doubtful_entries(entries, coarser, noise, first, moves, odd, site.x)
 
     def add(sums: _Sums, cross: Cross, changes: Array) -> _Sums:
         entries = crosses.second_derivatives(cross, moves, changes)

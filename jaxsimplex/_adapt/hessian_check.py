@@ -97,7 +97,9 @@ def check_cross(
     usual = xp.maximum(largest(abs(changes.sum(-2)) / 2, -1), share * largest(odd, -1))
     tolerance = xp.clip(30 * share**2, 1e-6, 3e-3)
     coarse = ~(rounding <= tolerance * usual) | digits.flat[..., None]
-    noisy = (sample > 10 * rounding) & (sample > xp.minimum(30 * share, 0.3) * usual)
+    # The least second difference that could bear the sample, if that is noise.
+    bearable = xp.where(sample > 10 * rounding, sample / xp.minimum(30 * share, 0.3), 0)
+    noisy = bearable > usual
     # Terms that fall at one rate give the next, unless x is a minimum of 0. Near a zero of an
     # ordinary function they mislead, so there they must be louder.
     truncation = xp.minimum(even / value, (even / odd) ** 2) / 3
@@ -117,11 +119,14 @@ def check_cross(
         # A value that is far larger or smaller than the bend excuses it, but proves nothing.
         # At a true minimum of 0, every axis that moves the value would say so.
         alone = at_zero & (~at_zero & (even + odd > 100 * rounding)).any(-1, keepdims=True)
-        unproven = (fast | alone) & ((even / odd) ** 2 / 3 > limit) & (even > 100 * rounding)
-        unproven &= ~given & ~cross.shifted[..., None] & ~failed.any((-2, -1), keepdims=True)
-        # A loud sample is rather the trace of what the radius steps over.
-        jitter = xp.maximum(rounding, xp.minimum(sample, 1e-9 * value))
-        known = (unproven, bend, jitter, radius)
+        unproven = (fast | alone) & ((even / odd) ** 2 / 3 > limit)
+        # The sample may be a faster axis's truncation, or noise that only that axis can bear.
+        blurred = (bearable > xp.maximum(even, share * odd)) & (100 * even > sample)
+        # For a bend that stands above it, a loud sample is the trace of what the radius steps over.
+        jitter = xp.where(blurred, LIMIT / 30 * even, xp.minimum(sample, 1e-9 * value))
+        unproven = (unproven | blurred) & (even > 100 * rounding) & ~given
+        unproven &= ~cross.shifted[..., None] & ~failed.any((-2, -1), keepdims=True)
+        known = (unproven, bend, xp.maximum(rounding, jitter), radius)
         failed |= probing.only(unproven.any((-2, -1)), _bends_differ, known, unproven)
     # Entries are judged against one another, so all radii are chosen anew together.
     needed = failed.any((-2, -1), keepdims=True) & alive & free & (varies | hidden)
@@ -137,11 +142,17 @@ def check_cross(
 
 
 def doubtful_entries(
-    entries: Array, coarser: Array, cross: Cross, moves: np.ndarray, noise: Array, extent: Array
+    entries: Array,
+    coarser: Array,
+    noise: Array,
+    cross: Cross,
+    moves: np.ndarray,
+    odd: Array,
+    x: Array,
 ) -> Array:
     """Mark entries `(..., m, P)` that may be off by 1%, given those of the order below.
 
-    `extent` is the largest change of the first order.
+    `odd` holds the changes of the first order.
     """
     xp, n, steps = namespace(entries), cross.free.shape[-1], cross.steps[..., :1, :]
     area = steps[..., moves[0]] * steps[..., moves[1]]
@@ -150,7 +161,11 @@ def doubtful_entries(
     root = xp.sqrt(size[..., :n])
     scale = xp.maximum(size, root[..., moves[0]] * root[..., moves[1]])
     error = gap * xp.fmin(1, 10 * gap / scale) + 20 * noise[..., None]
-    top = xp.maximum(largest(size, -1), extent)
-    negligible = (error <= 1e-3 * top) | (top + gap == 0)
+    top = largest(xp.fmax(size, abs(odd)), -1)
+    # A small input that was moved by many times itself must not make noise look negligible.
+    share = xp.where(x == 0, 1, xp.minimum(abs(x) / steps[..., 0, :], 1))[..., None, :]
+    j, k = share[..., moves[0]], share[..., moves[1]]
+    nearby = largest(xp.fmax(size * j * k, abs(odd) * xp.minimum(j, k)), -1)
+    negligible = (error <= 1e-3 * xp.where(size + gap == 0, top, nearby)) | (top + gap == 0)
     minor = (size <= 2 * error) | (error / area <= 1e-3 * largest(abs(entries), -2))
     return (error > LIMIT * scale) & ~(negligible & minor)

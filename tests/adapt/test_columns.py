@@ -77,6 +77,14 @@ def test_order_1_needs_no_search_for_an_unused_input():
     assert gradient[-1] == 0 and len(spy.points) == 8 + 2
 
 
+@pytest.mark.parametrize("small", [2e-4, 5e-4])
+def test_order_1_mends_a_blurred_entry_with_two_points(small):
+    x = np.append(np.random.default_rng(0).normal(size=24), small)
+    spy = Spy(lambda y: y @ y)
+    assert_allclose(jsx.grad(jsx.blackbox(spy), order=1)(x), 2 * x, rtol=1e-3)
+    assert len(spy.points) <= 27 + 2
+
+
 @pytest.mark.parametrize("away", [0, 1e-12, 1e-9])
 def test_order_1_needs_no_search_at_a_minimum(away):
     least = np.array([1.8, 1.4, 0.9])

@@ -205,3 +205,22 @@ def test_truncation_that_one_more_cross_removes_gives_no_warning(path):
     points = np.array([[2460000, 0.5], [2460000, -0.1]])
     found = jax.jit(jax.vmap(jsx.hessian(on(path, fun), adapt=True)))(points)
     assert_allclose(found, jax.jit(jax.vmap(jax.hessian(fun)))(points), rtol=3e-5)
+
+
+@pytest.mark.parametrize("level", [1e-10, 1e-9])
+def test_a_fast_axis_does_not_hide_the_noise_in_a_slow_one(level):
+    x = np.array([0.3, -0.7])
+    fun = lambda p: namespace(p).exp(20 * p[0] - 6) + namespace(p).sin(p[1])
+    found = jsx.hessian(jsx.blackbox(with_noise(fun, level)))(x)
+    _assert_close_beside_the_diagonal(found, jax.hessian(fun)(x))
+
+
+def test_a_small_input_moved_far_does_not_excuse_noise_in_another():
+    fun = lambda p: 1e7 + (p[0] / 1e-7) ** 2 + 0.1 * np.sin(p[1])
+    with pytest.warns(jsx.AccuracyWarning, match=r"x\[1\].*noisy"):
+        jsx.hessian(jsx.blackbox(with_noise(fun, 0.1)))(np.array([1e-7, -0.7]))
+
+
+def test_an_unused_input_beside_a_minimum_near_0_gives_no_warning():
+    found = jsx.hessian(jsx.blackbox(lambda p: 1e6 + p[:2] @ p[:2]))(np.array([1e-9, -1e-9, 0.5]))
+    assert_allclose(found, np.diag([2, 2, 0]), atol=1e-4)
