@@ -12,9 +12,10 @@ import numpy as np
 
 from jaxsimplex._adapt.columns import CLEAR, drowned, outweighed
 from jaxsimplex._adapt.digits import read_digits
+from jaxsimplex._adapt.lattice import bends_by_a_step, on_a_lattice
 from jaxsimplex._adapt.mending import Suspicion
 from jaxsimplex._adapt.probing import Probing, largest, possible
-from jaxsimplex._adapt.signs import Sizes, Spare, hides_a_quantum, misleading, terms
+from jaxsimplex._adapt.signs import Sizes, Spare, misleading, terms
 from jaxsimplex._adapt.verdict import LIMIT
 from jaxsimplex._kernels.arrays import Array, namespace
 from jaxsimplex._kernels.simplex import gamma
@@ -152,11 +153,12 @@ def check_values(
     ordinary = xp.maximum(rounding, loudest) <= slope_share * top + bend_share * bend
     # Where the bend shows through the rounding, a minimum is found as well as values can find it.
     ordinary |= explained & (12 * rounding <= bend) & (step < 1e-10 * size)
-    hidden = np.False_
-    if spare is not None and order > 1:
-        hidden = hides_a_quantum(probing, max(promised, 2), changes, spare, sizes)
-        hidden &= explained & (step == 0)
+    hidden = rounded = np.False_
+    if spare is not None and change.shape[-1] > 1:
+        hidden = bends_by_a_step(probing, max(promised, 2), sizes) & explained & (step == 0)
+        rounded = on_a_lattice(probing, changes, spare, signed_even, slope, sizes)
     misleads, kink = misleading(probing, stencil, changes, sizes, hidden)
+    misleads |= rounded
     # Noise is as loud in the even parts as in the sample. Order 1 has none to compare.
     quiet = loudest < (0.01 * bend if order > 1 else np.inf)
     wants_simplex = (~explained | kink) & ~misleads & quiet

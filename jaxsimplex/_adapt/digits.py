@@ -49,16 +49,6 @@ def quantum(samples: Array) -> Array:
     return xp.where(size > 0, xp.maximum(_binary(samples), _decimal(samples, size)), 0)
 
 
-def common_step(first: Array, second: Array, tolerance: Array) -> Array:
-    """Return what divides both within `tolerance`, by a few of Euclid's steps, or else 0."""
-    xp = namespace(first, second)
-    for _ in range(10):
-        rest = abs(first - xp.round(first / second) * second)
-        done = ~(second > tolerance)
-        first, second = xp.where(done, first, second), xp.where(done, 0, rest)
-    return xp.where(second > tolerance, 0, first)
-
-
 class Digits(NamedTuple):
     """What the digits of each output say, `(..., m)`.
 

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsimplex._adapt.digits import common_step
 from jaxsimplex._adapt.probing import Probing, largest, possible
 from jaxsimplex._kernels.arrays import Array
 from jaxsimplex._plan.stencil import Stencil
@@ -90,36 +89,6 @@ def _may_be_a_kink(probing: Probing, radius: Array, sizes: Sizes) -> Array:
         return kink
     widest = largest(radius, -1)
     return kink & (sizes.bend > probing.xp.minimum(3e4 * widest, 0.1) * widest) & (widest < 1e-4)
-
-
-def hides_a_quantum(
-    probing: Probing, order: int, changes: Array, spare: Spare, sizes: Sizes
-) -> Array:
-    """Mark outputs that were rounded and then scaled, or added to, so that no digit shows it.
-
-    Their spare value is often exactly 0, but their changes and even parts share a step.
-    """
-    xp, centre, n = probing.xp, probing.centre[..., None], changes.shape[-1]
-    top, bend, floor, value = sizes.top, sizes.bend, sizes.floor, abs(centre)
-    # Even parts that are only rounding are 0, half a quantum or a whole one.
-    halves = sizes.even[..., :8] * (2 / bend)
-    lattice = (abs(halves - xp.round(halves)) < 0.04).all(-1, keepdims=True)
-    sharp = bend > 100 * probing.site.precision[..., None] ** (2 / (order + 1)) * value
-    if not possible(plain := lattice | (bend <= 8 * floor) | sharp):
-        return plain
-    found = lattice & sharp & (value > 10 * top * (top / bend) + 1e-6 * bend) & (n > 1)
-
-    other = changes[..., 0, :, 1:2] if n > 1 else spare.values[..., 0, :, None] - centre
-    pair = abs(changes[..., 0, :, :1]), abs(other)
-    step = common_step(*pair, 1e4 * floor)
-    shared = plain & (1e3 * step > xp.maximum(*pair)) & (step > 1e7 * floor)
-    # The arms themselves are commensurate where n + 1 is a square, or where two are alike. Then
-    # the step must divide the value too, and in more outputs than chance would have it.
-    if math.isqrt(n + 1) ** 2 != n + 1:
-        found |= shared & (2.5 * step < xp.minimum(*pair))
-    counts = value / step
-    divides = shared & (abs(counts - xp.round(counts)) < 1e-3) & (counts > 100)
-    return found | (divides & (4 * divides.sum(-2, keepdims=True) >= divides.shape[-2]))
 
 
 def misleading(
