@@ -132,7 +132,7 @@ def mend(probing: Probing, given: tuple[Suspicion, Outcome]) -> Outcome:
     stepped |= terraced[..., None] & xp.isfinite(search.least)
     stepped &= search.least > 100 * probing.precision * abs(centre)
     stepped &= ~(entries.error < 0.1 * entries.bend)
-    level = flat & found.level & ~stepped
+    level = flat & found.level & ~stepped & ~(entries.error < LIMIT * abs(entries.slope))
     stairs = (
         flat & probed & (doubt | stepped) & ~level & ~(entries.error < 0.1 * abs(entries.slope))
     )

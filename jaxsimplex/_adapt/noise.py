@@ -21,6 +21,7 @@ LINE_POINTS, MAX_LINES, PIECES = len(_POSITIONS) - 1, 5, 3
 _RELATIVE = np.array([1e-13, 1e-11, 1e-8, 1e-5, 1e-3, 3e-2, 0.3, 0.3])
 _AT_ZERO = np.array([1e-23, 1e-20, 1e-17, 1e-14, 1e-7, 3e-3, 0.1, 0.3])
 _FIRST, _WIDEST = 3, 7
+LINE_LENGTH = float(_RELATIVE[_FIRST])
 
 
 class Line(NamedTuple):

@@ -12,8 +12,10 @@ import numpy as np
 
 from jaxsimplex._adapt.digits import SPREAD, quantum
 from jaxsimplex._adapt.findings import SHOWS, VISIBLE, Entries, Radii, Search, better_entries
+from jaxsimplex._adapt.noise import LINE_LENGTH
 from jaxsimplex._adapt.probing import Probing, choose, largest, repeat
 from jaxsimplex._adapt.quartic import CENTRAL, NODES, ONE_SIDED, Quartic, fit_quartic
+from jaxsimplex._adapt.verdict import LIMIT
 from jaxsimplex._kernels.arrays import Array, namespace
 
 # The terms above the second order, in standard deviations of their noise: what to aim for, and
@@ -171,7 +173,10 @@ class Searcher:
         )
         stairs &= xp.isfinite(state.high)
         again = stairs.any(-2, keepdims=True)
+        # An earlier probe may have fallen between them too.
+        blur = xp.where(stairs & (state.entries.slope == 0), state.least / state.entries.radius, 0)
         return state._replace(
+            entries=state.entries._replace(error=xp.maximum(state.entries.error, blur)),
             least=xp.where(probed, xp.minimum(least, state.least), state.least),
             stair=xp.maximum(state.stair, largest(state.least, -1, stairs)),
             high=xp.where(again, np.inf, state.high),
@@ -188,6 +193,7 @@ class Searcher:
     ) -> Search:
         """Judge a probe and choose the next. `grown` is its noise, if that grows with the value."""
         xp, radius, active = namespace(noise, state.radius), state.radius, state.active
+        own = self.probing.own_size[..., None, :]
         slope, bend, cubic, quartic = (abs(term) / noise for term in fit.terms)
         each_shows = xp.maximum(cubic / fit.gains[2], quartic / fit.gains[3])
         impurity = (cubic + quartic) / (slope + bend + 1)
@@ -215,6 +221,14 @@ class Searcher:
             noise,
         )
         entries = better_entries(found, state.entries, active & self.needed)
+        # One line can miss the loudest noise, as where inputs are rounded. It is noise all the
+        # same if it is faint, and as fine as that line.
+        fine = active & ripples & (each_shows <= _NEAR) & (radius < 2 * LINE_LENGTH * own)
+        blur = xp.maximum(entries.error, each_shows * noise / entries.radius)
+        fine &= self.needed & ~entries.smooth & (blur < LIMIT * abs(entries.slope))
+        entries = entries._replace(
+            error=xp.where(fine, blur, entries.error), smooth=entries.smooth | fine
+        )
 
         def worst(array: Array) -> Array:
             return largest(array, -2, self.needed)
@@ -225,7 +239,7 @@ class Searcher:
         )
         too_large = ~finite | (shows > xp.where(worst(impurity) < _PURE, _FAR, _NEAR))
         too_large |= (ripples & self.needed).any(-2, keepdims=True)
-        too_small = finite & (shows < SHOWS)
+        too_small = finite & (shows < SHOWS) & ~too_large
         # What did not fall with the radius last time needs a longer stride.
         stubborn = shows > state.narrowest[1] * (radius / state.narrowest[0]) ** 1.5
 
@@ -271,7 +285,7 @@ class Searcher:
             size = abs(entries.slope)
             steepest = xp.maximum(self.steepest, largest(size - entries.error, -1, entries.smooth))
             allowed = xp.clip(_FOR_A_SMALL_ENTRY * size, tolerance * size, tolerance * steepest)
-            good = entries.smooth & (entries.error <= allowed)
+            good = fine | (entries.smooth & (entries.error <= allowed))
             active &= (self.needed & ~good).any(-2, keepdims=True)
         return state._replace(active=active, radius=xp.where(active, wanted, radius))
 
