@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsimplex._adapt.columns import CLEAR, drowned, outweighed
+from jaxsimplex._adapt.columns import CLEAR, as_unclear, drowned, outweighed
 from jaxsimplex._adapt.digits import read_digits
 from jaxsimplex._adapt.lattice import bends_by_a_step, on_a_lattice
 from jaxsimplex._adapt.mending import Suspicion
@@ -175,6 +175,7 @@ def check_values(
         share = xp.minimum(_ORDINARY**2 * precision ** (1 - 1 / (min(promised, 2) + 1)), LIMIT)
         share = xp.where(bent, share, xp.maximum(share, IN_ENTRY))
         needed |= unclear & ordinary & ~flat & outweighed(radius, sizes, share, bend_share, fast)
+        needed |= as_unclear(needed, sizes)
     if possible(~ordinary | misleads | flat):
         of_bends = np.False_ if spare is None or order > 1 else ~spare.replaced[..., :1, :]
         accurate, clear = _accurate(promised, slope, radius, sizes, sample, of_bends)

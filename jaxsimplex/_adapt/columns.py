@@ -22,11 +22,24 @@ def _at_minimum(sizes: Sizes) -> Array:
     return (sizes.even > sizes.leak) & (sizes.even > 12 * sizes.error)
 
 
+def _nowhere_clear(sizes: Sizes) -> Array:
+    return (largest(sizes.change / sizes.error, -2) < CLEAR) & ~_at_minimum(sizes)
+
+
+def as_unclear(needed: Array, sizes: Sizes) -> Array:
+    """Mark the columns that are clear nowhere, in an output that has failed for one such.
+
+    They are otherwise excused as in a well-scaled function, which this is not.
+    """
+    unclear = _nowhere_clear(sizes)
+    return unclear & (needed & unclear).any(-1, keepdims=True)
+
+
 def drowned(probing: Probing, radius: Array, sizes: Sizes, order: int) -> Array:
     """Mark the entries of a column that is clear in no output, and those that do not even show."""
     # At order 1 the error is mostly the others' truncation, under which much can lie.
     unseen = sizes.change <= _UNSEEN * (sizes.error if order > 1 else sizes.rounding)
-    unclear = (largest(sizes.change / sizes.error, -2) < CLEAR) & ~_at_minimum(sizes)
+    unclear = _nowhere_clear(sizes)
     faint = unclear & (~unseen | (sizes.floor > _NEGLIGIBLE * sizes.top))
     faint &= sizes.top > 100 * sizes.bend  # Near a minimum all slopes are faint.
     # But no entry passes for 0 where rounding could hide a slope of ordinary size.
