@@ -12,10 +12,10 @@ import numpy as np
 
 from jaxsimplex._adapt.columns import CLEAR, as_unclear, drowned, outweighed
 from jaxsimplex._adapt.digits import read_digits
-from jaxsimplex._adapt.lattice import bends_by_a_step, on_a_lattice
+from jaxsimplex._adapt.lattice import FOR_SLOPES, Changes, on_a_lattice
 from jaxsimplex._adapt.mending import Suspicion
 from jaxsimplex._adapt.probing import Probing, largest, possible
-from jaxsimplex._adapt.signs import Sizes, Spare, misleading, terms
+from jaxsimplex._adapt.signs import Sizes, Spare, hides_a_quantum, misleading, terms
 from jaxsimplex._adapt.verdict import LIMIT
 from jaxsimplex._kernels.arrays import Array, namespace
 from jaxsimplex._kernels.simplex import gamma
@@ -74,6 +74,13 @@ def _spare_sample(
         mismatch = abs(misses.mean(-3) - SPARE**2 * even)
         sample = xp.where(mirrored & ~at_zero, xp.maximum(sample, mismatch), sample)
     return sample
+
+
+def _side_by_side(changes: Array, last: Array) -> Array:
+    """Join `(..., k, m, n)` and the first k of `(..., k, m)` into `(..., m, k (n + 1))`."""
+    simplices = range(changes.shape[-3])
+    parts = [part for k in simplices for part in (changes[..., k, :, :], last[..., k, :, None])]
+    return namespace(changes, last).concatenate(parts, -1)
 
 
 def _accurate(
@@ -155,8 +162,11 @@ def check_values(
     ordinary |= explained & (12 * rounding <= bend) & (step < 1e-10 * size)
     hidden = rounded = np.False_
     if spare is not None and change.shape[-1] > 1:
-        hidden = bends_by_a_step(probing, max(promised, 2), sizes) & explained & (step == 0)
-        rounded = on_a_lattice(probing, changes, spare, signed_even, slope, sizes)
+        hidden = hides_a_quantum(probing, max(promised, 2), sizes) & explained & (step == 0)
+        every = _side_by_side(changes, spare.values - probing.centre[..., None, :])
+        odd = changes[..., 0, :, :] - signed_even
+        seen = Changes(every, odd, signed_even, slope, radius, floor, error)
+        rounded = on_a_lattice(probing, seen, FOR_SLOPES)
     misleads, kink = misleading(probing, stencil, changes, sizes, hidden)
     misleads |= rounded
     # Noise is as loud in the even parts as in the sample. Order 1 has none to compare.

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsimplex._adapt.digits import read_digits
+from jaxsimplex._adapt.lattice import FOR_BENDS, Changes, on_a_lattice
 from jaxsimplex._adapt.mending import Suspicion
 from jaxsimplex._adapt.probing import Probing, largest
 from jaxsimplex._adapt.verdict import LIMIT
@@ -97,6 +98,11 @@ def check_cross(
     usual = xp.maximum(largest(abs(changes.sum(-2)) / 2, -1), share * largest(odd, -1))
     tolerance = xp.clip(30 * share**2, 1e-6, 3e-3)
     coarse = ~(rounding <= tolerance * usual) | digits.flat[..., None]
+    if free.shape[-1] > 1:  # At n = 1 the spare points show any quantum.
+        every = changes.reshape(*changes.shape[:-2], -1)
+        parts = odd_parts(changes), changes.sum(-2) / 2
+        seen = Changes(every, *parts, odd / radius, radius, floor, xp.maximum(rounding, sample))
+        coarse |= on_a_lattice(probing, seen, FOR_BENDS)
     # The least second difference that could bear the sample, if that is noise.
     bearable = xp.where(sample > 10 * rounding, sample / xp.minimum(30 * share, 0.3), 0)
     noisy = bearable > usual
@@ -161,6 +167,9 @@ def doubtful_entries(
     root = xp.sqrt(size[..., :n])
     scale = xp.maximum(size, root[..., moves[0]] * root[..., moves[1]])
     error = gap * xp.fmin(1, 10 * gap / scale) + 20 * noise[..., None]
+    # Beside a slope, a bend is negligible only if it stays so over much of the size of x.
+    reach = xp.clip(10 * steps / xp.where(x == 0, 1, abs(x))[..., None, :], 1e-2, 1)
+    odd = odd * xp.maximum(reach[..., moves[0]], reach[..., moves[1]])
     top = largest(xp.fmax(size, abs(odd)), -1)
     # A small input that was moved by many times itself must not make noise look negligible.
     share = xp.where(x == 0, 1, xp.minimum(abs(x) / steps[..., 0, :], 1))[..., None, :]

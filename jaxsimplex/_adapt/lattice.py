@@ -5,111 +5,139 @@ of one step. Sizes here are changes of value over one radius.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
-from jaxsimplex._adapt.probing import Probing, possible
-from jaxsimplex._adapt.signs import Sizes, Spare
+from jaxsimplex._adapt.probing import Probing, choose, largest, possible, repeat
 from jaxsimplex._kernels.arrays import Array, namespace
 
 # How often the changes of a smooth function may pass for rounded ones.
 _CHANCE = 1e-4
 
-# The most steps that are sought in the largest change, and the turns of Euclid that they take.
-_MOST_STEPS, _TURNS = 3000, 10
-
 # Slopes in a ratio of numbers below the first are a formula's, as are exponents below the second.
 _COEFFICIENT, _EXPONENT = 1000, 6
 
 
-def _steps(values: Array, tolerance: Array) -> Array:
-    """Count the steps in the largest of `values`, if all are whole numbers of one. Else inf."""
-    xp, top = namespace(values, tolerance), abs(values).max(-1, keepdims=True)
-    shares, slack = abs(values) / top, tolerance / top
+class Sight(NamedTuple):
+    """The most steps that are sought in a change, and how often a plane may pass for rounded."""
+
+    steps: float
+    chance: float
+
+
+# Bends are smaller than slopes, so a finer quantum spoils them. And few Hessians are of planes.
+FOR_SLOPES, FOR_BENDS = Sight(3e3, _CHANCE), Sight(1e5, 1e-2)
+
+
+class Changes(NamedTuple):
+    """What a stencil saw of each output.
+
+    Attributes:
+        every: `(..., m, P)`: the change at each point.
+        odd: With `even`, `(..., m, k)`: the two parts of the changes along some arms.
+        slope: With `radius`, the size of each entry, `(..., m, n)`.
+        floor: `(..., m, 1)`: the rounding of the dtype.
+        error: `(..., m, 1)`: that, or what the values show.
+    """
+
+    every: Array
+    odd: Array
+    even: Array
+    slope: Array
+    radius: Array
+    floor: Array
+    error: Array
+
+
+def _steps(values: Array, slack: Array) -> Array:
+    """Count the steps in the largest of `values`, if all are whole numbers of one. Else inf.
+
+    Each may be off by `slack` times the largest.
+    """
+    xp, shares = namespace(values, slack), abs(values) / abs(values).max(-1, keepdims=True)
     least = xp.where(shares > slack, shares, 1).min(-1, keepdims=True)
     some = xp.concatenate([shares[..., :3], shares[..., -3:], least], -1)
+
     # Continued fractions: `rest` is how far `count` times a share is from a whole number.
-    count, rest = xp.ones_like(some), some - xp.round(some)
-    former_count, former_rest = xp.zeros_like(some), count
-    for _ in range(_TURNS):
-        if not possible(going := abs(rest) > abs(count) * slack):
-            break
+    def unfinished(state: tuple[Array, ...]) -> Array:
+        count, rest, *_ = state
+        return abs(rest) > abs(count) * slack
+
+    def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        count, rest, former_count, former_rest = state
         times = xp.round(former_rest / rest)
-        count, former_count = xp.where(going, former_count - times * count, count), count
-        rest, former_rest = xp.where(going, former_rest - times * rest, rest), rest
-    count = abs(count).max(-1, keepdims=True)
+        new = (former_count - times * count, former_rest - times * rest, count, rest)
+        return choose(unfinished(state), new, state)
+
+    ones = xp.ones_like(some)
+    counts, *_ = repeat(unfinished, turn, (ones, some - xp.round(some), 0 * ones, ones))
+    count = abs(counts).max(-1, keepdims=True)
     whole = abs(count * shares - xp.round(count * shares)) <= count * slack
     return xp.where(whole.all(-1, keepdims=True), count, np.inf)
 
 
-def _telling_steps(changes: Array, tolerance: Array) -> Array:
-    """Count the steps as `_steps` does, unless as many would fit by chance in some output."""
-    count, top = _steps(changes, tolerance), abs(changes).max(-1, keepdims=True)
-    telling = count**2 * tolerance * changes.shape[-2] < _CHANCE * top
-    return namespace(count).where(telling & (count <= _MOST_STEPS), count, np.inf)
+def _telling_steps(every: Array, even: Array, slack: Array, sight: Sight) -> Array:
+    """Count the steps, unless so many would fit by chance in some output."""
+    xp, count = namespace(every, slack), _steps(every, slack)
+    fits = 2 * count * slack
+    chance = count * fits * every.shape[-2]
+    # A bend is one more number that has to fit.
+    bent = largest(abs(even), -1) > 10 * slack * largest(abs(every), -1)
+    telling = xp.where(bent, chance * fits < _CHANCE, chance < sight.chance)
+    return xp.where(telling & (count <= sight.steps) & (count * fits < 0.2), count, np.inf)
 
 
-def _is_plain(probing: Probing, step: Array, blur: Array) -> Array:
+def _is_plain(probing: Probing, step: Array, slack: Array) -> Array:
     """Mark steps that are those of printed digits or float32, or that divide the value.
 
-    `blur` is their relative error. The changes may share a small factor beside the true step.
+    The changes may share a small factor beside the true step.
     """
     xp, value = namespace(step, probing.centre), abs(probing.centre[..., None])
     steps = step / np.arange(1, 5, dtype=step.dtype)
     powers = xp.concatenate([xp.log10(steps), xp.log2(steps)], -1)
-    plain = (abs(powers - xp.round(powers)) < 2 * blur).any(-1, keepdims=True) & (blur < 1e-6)
+    plain = (abs(powers - xp.round(powers)) < 2 * slack).any(-1, keepdims=True) & (slack < 1e-6)
     counts = value / steps
-    divides = (abs(counts - xp.round(counts)) < counts * blur) & (counts * blur < 1e-3)
+    divides = (abs(counts - xp.round(counts)) < counts * slack) & (counts * slack < 1e-3)
     divides = (divides & (counts > 100)).any(-1, keepdims=True)
     return plain | (divides & (4 * divides.sum(-2, keepdims=True) >= divides.shape[-2]))
 
 
-def on_a_lattice(
-    probing: Probing, changes: Array, spare: Spare, even: Array, slope: Array, sizes: Sizes
-) -> Array:
-    """Mark outputs that are a smooth function of one rounded number."""
-    xp, last = probing.xp, spare.values[..., : changes.shape[-3], :] - probing.centre[..., None, :]
-    arms, floor = changes[..., 0, :, :8], sizes.floor + probing.precision * sizes.top
-    tolerance = 6 * xp.maximum(sizes.error, floor)
-    # A function of the rounded number bends each arm by its square, unless a step is in the bend.
-    rates = even[..., :8] / arms**2
-    gentlest = xp.where(arms != 0, abs(rates), np.inf).argmin(-1)[..., None]
-    rate, arm = (xp.take_along_axis(array, gentlest, -1) for array in (rates, arms))
-    reach = 1.5 * sizes.top
-    looser = floor * (6 + 2 * (reach / arm) ** 2) + 2 * rate**2 * reach**3
-    rest = abs(even[..., :8] - rate * arms**2)
-    between = (rest > looser) & (4 * _MOST_STEPS * rest < sizes.top)
-    if not possible(candidate := ~between.any(-1, keepdims=True) | (sizes.bend <= tolerance)):
-        return candidate
+def _is_a_formula(seen: Changes, slack: Array) -> Array:
+    """Mark sums, products and functions of one input, whose changes may be commensurate too."""
+    xp, change = namespace(*seen), seen.slope * seen.radius
+    slack = slack * largest(abs(seen.every), -1) / largest(change, -1)
+    narrowest = xp.where(seen.radius > 0, seen.radius, np.inf).min(-1, keepdims=True)
+    in_slope = slack * largest(change, -1) / narrowest / largest(seen.slope, -1)
+    by_slopes = _steps(seen.slope, in_slope) <= xp.minimum(_COEFFICIENT, xp.sqrt(0.01 / slack))
+    return by_slopes | (_steps(change, slack) <= _EXPONENT)
 
-    changes = xp.concatenate([changes, last[..., None]], -1)
-    changes = xp.moveaxis(changes, -3, -2).reshape(*changes.shape[:-3], changes.shape[-2], -1)
-    as_they_are = _telling_steps(changes, tolerance)
-    count = xp.minimum(as_they_are, _telling_steps(changes - rate * changes**2, looser))
-    if not possible(found := candidate & (count < np.inf) & (sizes.top > 100 * tolerance)):
+
+def on_a_lattice(probing: Probing, seen: Changes, sight: Sight) -> Array:
+    """Mark, `(..., m, 1)`, the outputs that are a smooth function of one rounded number."""
+    if probing.precision > 1e-10:  # There are too few digits to tell it from chance.
+        return np.False_
+    xp, odd, even = namespace(*seen), seen.odd[..., :8], seen.even[..., :8]
+    top = abs(seen.every).max(-1, keepdims=True)
+    floor = seen.floor + probing.precision * top
+    tolerance = 6 * xp.maximum(seen.error, floor)
+    # Such a function bends each arm by its square, unless there is a step in the bend.
+    rates = even / odd**2
+    gentlest = xp.where(odd != 0, abs(rates), np.inf).argmin(-1)[..., None]
+    rate, arm = (xp.take_along_axis(array, gentlest, -1) for array in (rates, odd))
+    looser, rest = floor * (6 + 2 * (top / arm) ** 2) + 2 * rate**2 * top**3, even - rate * odd**2
+    smooth = ((abs(rest) > looser) & (4 * sight.steps * abs(rest) < top)).any(-1, keepdims=True)
+    if not possible(~smooth):
+        return ~smooth
+
+    as_they_are = _telling_steps(seen.every, even, tolerance / top, sight)
+    straightened = _telling_steps(seen.every - rate * seen.every**2, rest, looser / top, sight)
+    change = seen.slope * seen.radius
+    found = ~smooth & (xp.minimum(as_they_are, straightened) < np.inf)
+    if not possible(found := found & (largest(change, -1) > 100 * tolerance)):
         return found
-    # So are the changes of a sum, a product or a function of one input, for some n and x.
-    blur = 4 * xp.where(as_they_are < np.inf, tolerance, looser) / sizes.top
-    narrowest = xp.where(sizes.change > 0, sizes.change / slope, np.inf).min(-1, keepdims=True)
-    slack = blur * sizes.top / narrowest
-    simple = _steps(slope, slack) <= xp.minimum(_COEFFICIENT, xp.sqrt(0.01 / blur))
-    simple |= _steps(sizes.change, blur * sizes.top) <= _EXPONENT
-    top, n = abs(changes).max(-1, keepdims=True), slope.shape[-1]
-    plain = _is_plain(probing, top / as_they_are, tolerance / top)
-    if math.isqrt(n) ** 2 == n:  # The changes of a sum are then simple shares of the radius.
-        plain &= sizes.change.min(-1, keepdims=True) < 0.999 * sizes.top
-    return found & (~simple | plain)
-
-
-def bends_by_a_step(probing: Probing, order: int, sizes: Sizes) -> Array:
-    """Mark outputs whose even parts are 0, half a quantum or a whole one, and sharp for the value.
-
-    That shows a rounded term beside smooth ones.
-    """
-    xp, value, top, bend = probing.xp, abs(probing.centre[..., None]), sizes.top, sizes.bend
-    sharp = bend > 100 * probing.site.precision[..., None] ** (2 / (order + 1)) * value
-    if not possible(sharp):
-        return sharp
-    halves = sizes.even[..., :8] * (2 / bend)
-    lattice = (abs(halves - xp.round(halves)) < 0.04).all(-1, keepdims=True)
-    return lattice & sharp & (value > 10 * top * (top / bend) + 1e-6 * bend)
+    plain, n = _is_plain(probing, top / as_they_are, tolerance / top), change.shape[-1]
+    if math.isqrt(n) ** 2 == n:  # A simplex then moves a sum by simple shares of the radius.
+        plain &= change.min(-1, keepdims=True) < 0.999 * largest(change, -1)
+    slack = 4 * xp.where(as_they_are < np.inf, tolerance, looser) / top
+    return found & (plain | ~_is_a_formula(seen, slack))

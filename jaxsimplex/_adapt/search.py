@@ -172,7 +172,7 @@ class Searcher:
             & (state.radius < state.high)
         )
         stairs &= xp.isfinite(state.high)
-        again = stairs.any(-2, keepdims=True)
+        again = stairs.any((-2, -1), keepdims=True)
         # An earlier probe may have fallen between them too.
         blur = xp.where(stairs & (state.entries.slope == 0), state.least / state.entries.radius, 0)
         return state._replace(

@@ -91,6 +91,20 @@ def _may_be_a_kink(probing: Probing, radius: Array, sizes: Sizes) -> Array:
     return kink & (sizes.bend > probing.xp.minimum(3e4 * widest, 0.1) * widest) & (widest < 1e-4)
 
 
+def hides_a_quantum(probing: Probing, order: int, sizes: Sizes) -> Array:
+    """Mark outputs whose even parts are 0, half a quantum or a whole one, and sharp for the value.
+
+    That shows a rounded term beside smooth ones.
+    """
+    xp, value, top, bend = probing.xp, abs(probing.centre[..., None]), sizes.top, sizes.bend
+    sharp = bend > 100 * probing.site.precision[..., None] ** (2 / (order + 1)) * value
+    if not possible(sharp):
+        return sharp
+    halves = sizes.even[..., :8] * (2 / bend)
+    lattice = (abs(halves - xp.round(halves)) < 0.04).all(-1, keepdims=True)
+    return lattice & sharp & (value > 10 * top * (top / bend) + 1e-6 * bend)
+
+
 def misleading(
     probing: Probing, stencil: Stencil, changes: Array, sizes: Sizes, hidden: Array
 ) -> tuple[Array, Array]:
