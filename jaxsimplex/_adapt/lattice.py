@@ -50,16 +50,11 @@ class Changes(NamedTuple):
     error: Array
 
 
-def _steps(values: Array, slack: Array) -> Array:
-    """Count the steps in the largest of `values`, if all are whole numbers of one. Else inf.
+def _denominators(shares: Array, slack: Array) -> Array:
+    """Return those of fractions within `slack` of the shares, by continued fractions."""
+    xp = namespace(shares, slack)
 
-    Each may be off by `slack` times the largest.
-    """
-    xp, shares = namespace(values, slack), abs(values) / abs(values).max(-1, keepdims=True)
-    least = xp.where(shares > slack, shares, 1).min(-1, keepdims=True)
-    some = xp.concatenate([shares[..., :3], shares[..., -3:], least], -1)
-
-    # Continued fractions: `rest` is how far `count` times a share is from a whole number.
+    # `rest` is how far `count` times a share is from a whole number.
     def unfinished(state: tuple[Array, ...]) -> Array:
         count, rest, *_ = state
         return abs(rest) > abs(count) * slack
@@ -70,11 +65,26 @@ def _steps(values: Array, slack: Array) -> Array:
         new = (former_count - times * count, former_rest - times * rest, count, rest)
         return choose(unfinished(state), new, state)
 
-    ones = xp.ones_like(some)
-    counts, *_ = repeat(unfinished, turn, (ones, some - xp.round(some), 0 * ones, ones))
-    count = abs(counts).max(-1, keepdims=True)
-    whole = abs(count * shares - xp.round(count * shares)) <= count * slack
-    return xp.where(whole.all(-1, keepdims=True), count, np.inf)
+    ones = xp.ones_like(shares)
+    return abs(repeat(unfinished, turn, (ones, _rest(shares), 0 * ones, ones))[0])
+
+
+def _rest(numbers: Array) -> Array:
+    return numbers - namespace(numbers).round(numbers)
+
+
+def _steps(values: Array, slack: Array) -> Array:
+    """Count the steps in the largest of `values`, if all are whole numbers of one. Else inf.
+
+    Each may be off by `slack` times the largest.
+    """
+    xp, shares = namespace(values, slack), abs(values) / abs(values).max(-1, keepdims=True)
+    count = xp.ones_like(shares[..., :1])
+    for _ in range(3):  # A share may have a factor in common with the count, and leave it out.
+        worst = abs(_rest(count * shares)).max(-1, keepdims=True)
+        count = count * _denominators(worst, count * slack)
+    whole = (abs(_rest(count * shares)) <= count * slack).all(-1, keepdims=True)
+    return xp.where(whole, count, np.inf)
 
 
 def _telling_steps(every: Array, even: Array, slack: Array, sight: Sight) -> Array:
@@ -96,10 +106,9 @@ def _is_plain(probing: Probing, step: Array, slack: Array) -> Array:
     xp, value = namespace(step, probing.centre), abs(probing.centre[..., None])
     steps = step / np.arange(1, 5, dtype=step.dtype)
     powers = xp.concatenate([xp.log10(steps), xp.log2(steps)], -1)
-    plain = (abs(powers - xp.round(powers)) < 2 * slack).any(-1, keepdims=True) & (slack < 1e-6)
-    counts = value / steps
-    divides = (abs(counts - xp.round(counts)) < counts * slack) & (counts * slack < 1e-3)
-    divides = (divides & (counts > 100)).any(-1, keepdims=True)
+    plain = (abs(_rest(powers)) < 2 * slack).any(-1, keepdims=True) & (slack < 1e-6)
+    counts = value / step
+    divides = (_denominators(counts, counts * slack) ** 2 * counts * slack < 3e-3) & (counts > 100)
     return plain | (divides & (4 * divides.sum(-2, keepdims=True) >= divides.shape[-2]))
 
 

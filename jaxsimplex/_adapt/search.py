@@ -209,6 +209,12 @@ class Searcher:
         limit = xp.where(noise <= SPREAD * state.step, _RIPPLE_IF_ROUNDED, _RIPPLE)
         ripples = (excess > limit) | ((cubic > _RIPPLE * fit.gains[2]) & (3 * cubic > bend))
         ripples &= (impurity > 1e-7) & self.aim.settles
+        # A program that prints its result may have read its inputs as text too.
+        sixth_digit = 10 ** (xp.floor(xp.log10(abs(self.probing.site.x[..., None, :]))) - 5)
+        misread = xp.minimum(sixth_digit / radius, 2 * _PURE)
+        printed = ripples & (state.step > 0) & (cubic + quartic < misread * slope)
+        doubt = xp.where(printed, xp.maximum(doubt, 2 * (cubic + quartic)), doubt)
+        ripples &= ~printed
         smooth = (((each_shows <= _NEAR) & roomy) | (impurity < _PURE)) & ~ripples
         per_radius = noise / radius
         found = Entries(

@@ -107,3 +107,14 @@ def test_the_error_covers_noise_that_grows_up_the_sides_of_a_valley():
         found = jsx.estimate(jsx.blackbox(valley))(x)
         covered.append(abs(found.gradient[0] - 2 * stiffness * (place - floor)) <= found.error[0])
     assert np.mean(covered) >= 0.9
+
+
+def test_a_large_input_is_as_lost_under_a_constant_as_an_ordinary_one():
+    x, widths = np.array([1.4, 5.2e5, 6.9e8]), np.array([1, 130, 6.9e8])
+    slopes = np.array([0.25, -2.2, 0.38])
+
+    def fun(p):
+        u = (p - x) / widths
+        return 1.6e10 + (np.sin(u) @ slopes + 100 * u[1] ** 2)
+
+    assert_allclose(jsx.grad(jsx.blackbox(fun))(x), slopes / widths, rtol=1e-2)
