@@ -63,7 +63,7 @@ def _adapted(
     if not np.all(given):
         suspicion = check.narrowed(~given).suspicion
         rows = suspicion.needed.any((-2, -1))
-        outcome = probing.only(rows, mend, (suspicion, outcome), outcome)
+        outcome = probing.only(rows, mend, (suspicion, outcome, (radius > 0) & ~given), outcome)
     if rtol is None:
         return outcome
     start = xp.where(given, outcome.radius, _TABLE_START * outcome.length)

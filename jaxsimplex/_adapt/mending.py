@@ -15,6 +15,9 @@ from jaxsimplex._kernels.arrays import Array, namespace
 # In errors: a slope that another probe at the stencil's radius would not make clear.
 _FAINT = 1e3
 
+# Noise overrules the check if it is so many times its error, and spoils this share of an entry.
+_LOUDER, _HARMLESS = 30, 1e-4
+
 
 class Suspicion(NamedTuple):
     """What a check hands to the search. All but the first are `(..., m)`.
@@ -54,13 +57,24 @@ class Outcome(NamedTuple):
 
 
 class Investigation(NamedTuple):
-    """A search, with the noise of each output and what `Noise` says of its shape, `(..., m)`."""
+    """A search, with the noise of each output and what `Noise` says of its shape, `(..., m)`.
+
+    `needed` may have grown by entries that the noise was found to spoil.
+    """
 
     search: Search
     noise: Array
     constant: Array
     terraced: Array
+    needed: Array
     spent: Array
+
+
+def _credible_noise(old: Outcome, movable: Array) -> Array:
+    """Return, `(..., m)`, the most noise that leaves the verdict of the check standing."""
+    xp, radius = namespace(*old, movable), old.radius[..., None, :]
+    allowed = xp.maximum(_LOUDER * old.error, _HARMLESS * abs(old.jacobian)) * radius
+    return xp.where(movable & (allowed >= 0), allowed, np.inf).min(-1)
 
 
 def investigate(
@@ -70,12 +84,19 @@ def investigate(
     budget: int = 2**30,
     first: Array = np.inf,
     old: Outcome | None = None,
+    movable: Array = np.False_,
 ) -> Investigation:
-    """Measure the noise where it is unknown, and then search radii for the entries in need."""
+    """Measure the noise where it is unknown, and then search radii for the entries in need.
+
+    If the noise belies the `old` errors of an output, its `movable` entries are in need too.
+    """
     needed, noise, unknown, step, flat = suspicion
     xp = namespace(needed, noise, probing.centre)
     unknown = unknown & needed.any(-1)
-    measured, constant, terraced, smooth_within, count = measure_noise(probing, unknown, flat)
+    credible = np.inf if old is None else _credible_noise(old, movable)
+    lines = measure_noise(probing, unknown, flat, credible)
+    measured, exposed, constant, terraced, smooth_within, count = lines
+    unknown, needed = unknown | exposed, needed | (exposed[..., None] & movable)
     noise = xp.where(unknown, measured, noise)
     steepest, faint, unclear = np.zeros((), noise.dtype), np.False_, np.True_
     if old is not None:
@@ -93,7 +114,7 @@ def investigate(
     search = searcher.run(step, first, faint)
     noise = xp.maximum(noise, SPREAD * xp.maximum(search.step, search.stair)[..., 0] * ~constant)
     noise = xp.maximum(noise, probing.precision / 4 * abs(probing.centre))
-    return Investigation(search, noise, constant, terraced, count + search.spent)
+    return Investigation(search, noise, constant, terraced, needed, count + search.spent)
 
 
 def _confirmed(found: Entries, jacobian: Array) -> Entries:
@@ -109,10 +130,13 @@ def _confirmed(found: Entries, jacobian: Array) -> Entries:
     return found._replace(smooth=found.smooth | agrees, error=xp.where(agrees, error, found.error))
 
 
-def mend(probing: Probing, given: tuple[Suspicion, Outcome]) -> Outcome:
-    check, old = given
+def mend(probing: Probing, given: tuple[Suspicion, Outcome, Array]) -> Outcome:
+    """Search for the entries in need. The array marks those whose radius is ours to change."""
+    check, old, movable = given
     xp = namespace(check.needed, probing.centre)
-    search, noise, constant, terraced, count = investigate(probing, check, Aim(), old=old)
+    investigation = investigate(probing, check, Aim(), old=old, movable=movable)
+    search, noise, constant, terraced, needed, count = investigation
+    check = check._replace(needed=needed)
     found, flat = _confirmed(search.entries, old.jacobian), check.flat[..., None]
     probed = check.needed & ~constant[..., None]
     # Probes too narrow to show a slope that the stencil saw do not overrule it.
@@ -172,4 +196,5 @@ def mend(probing: Probing, given: tuple[Suspicion, Outcome]) -> Outcome:
         return outcome
     first = choose(cramped, old[:3], outcome[:3])
     again = Outcome(*first, old.radius, *outcome[4:])
-    return mend(probing, (check._replace(needed=cramped), again))._replace(radius=radius)
+    known = check._replace(needed=cramped, noise=noise, unknown=np.False_)
+    return mend(probing, (known, again, movable))._replace(radius=radius)

@@ -20,7 +20,7 @@ LINE_POINTS, MAX_LINES, PIECES = len(_POSITIONS) - 1, 5, 3
 # a coordinate at 0 may have any scale. The last takes every small coordinate to have the scale 1.
 _RELATIVE = np.array([1e-13, 1e-11, 1e-8, 1e-5, 1e-3, 3e-2, 0.3, 0.3])
 _AT_ZERO = np.array([1e-23, 1e-20, 1e-17, 1e-14, 1e-7, 3e-3, 0.1, 0.3])
-_FIRST, _WIDEST = 3, 7
+_FIRST, _NEARBY, _WIDEST = 3, 5, 7
 LINE_LENGTH = float(_RELATIVE[_FIRST])
 
 
@@ -93,9 +93,11 @@ class Noise(NamedTuple):
     """The noise of each output, and whether it is constant or a line was terraced.
 
     `smooth_within` is `(..., 1)`: the relative length of a line that had to be short, else inf.
+    `exposed` marks the outputs that the lines showed to be noisier than was thought.
     """
 
     level: Array
+    exposed: Array
     constant: Array
     terraced: Array
     smooth_within: Array
@@ -109,6 +111,7 @@ class _Lines(NamedTuple):
     extent: Array
     constant: Array
     terraced: Array
+    exposed: Array
     shortest: Array
     line: Array
     stage: Array
@@ -116,15 +119,15 @@ class _Lines(NamedTuple):
     spent: Array
 
 
-def measure_noise(probing: Probing, unknown: Array, flat: Array) -> Noise:
-    """Measure the noise of each `unknown` output.
+def measure_noise(probing: Probing, unknown: Array, flat: Array, credible: Array) -> Noise:
+    """Measure the noise of each `unknown` output, and of those that show more than is `credible`.
 
     A line grows for a rounded function, and shrinks where a fast smooth one could pass for noise.
     If an output is `flat` so far, the widest line comes first: it is most likely a constant.
     """
     xp = namespace(unknown, probing.centre, *probing.site)
     relatives, at_zeros = xp.asarray(_RELATIVE), xp.asarray(_AT_ZERO)
-    flat, value = flat & unknown, abs(probing.centre)
+    was_flat, flat, value = flat, flat & unknown, abs(probing.centre)
 
     def step(state: _Lines) -> _Lines:
         index, own = state.line[..., None], probing.own_size
@@ -146,7 +149,11 @@ def measure_noise(probing: Probing, unknown: Array, flat: Array) -> Noise:
         taken = xp.where(index < _FIRST, shorter, (state.noise == 0) & ~opening)
         noise, extent = choose(taken, (line.noise, line.extent), (state.noise, state.extent))
 
-        sought = unknown & ~constant
+        # Rounded values pass the check by chance in some outputs of many. A line shows them all.
+        stepped = (line.terraced | was_flat) & (line.extent > LINE_POINTS * credible)
+        exposed = ((line.noise > credible) | stepped) & (index >= _FIRST) & (index <= _NEARBY)
+        exposed = state.exposed | (exposed & ~unknown)
+        sought = (unknown | exposed) & ~constant
         loud = sought & ~(noise <= 1e-5 * value)
         descending = state.line <= _FIRST
         again = (index == _FIRST) | taken | xp.isnan(line.noise)
@@ -160,8 +167,8 @@ def measure_noise(probing: Probing, unknown: Array, flat: Array) -> Noise:
         shortest = xp.where(shortened, state.line, state.shortest)
         arrays = choose(
             state.going[..., None],
-            (noise, extent, constant, state.terraced | line.terraced),
-            state[:4],
+            (noise, extent, constant, state.terraced | line.terraced, exposed),
+            state[:5],
         )
         return _Lines(
             *arrays,
@@ -174,11 +181,12 @@ def measure_noise(probing: Probing, unknown: Array, flat: Array) -> Noise:
 
     going, zeros = unknown.any(-1), xp.zeros_like(value + unknown)
     index, none = xp.where(flat.any(-1), _WIDEST, _FIRST), xp.zeros(going.shape, int)
-    start = _Lines(zeros, zeros, zeros > 0, zeros > 0, none + _FIRST, index, none, going, none)
+    start = _Lines(zeros, zeros, *[zeros > 0] * 3, none + _FIRST, index, none, going, none)
     ended = repeat(lambda state: state.going, step, start)
     haste = xp.where(ended.shortest < _FIRST, relatives[ended.shortest], np.inf)[..., None]
     return Noise(
         xp.where(ended.noise > 0, ended.noise, 0),
+        ended.exposed,
         ended.constant,
         ended.terraced,
         haste,
