@@ -130,11 +130,11 @@ def _confirmed(found: Entries, jacobian: Array) -> Entries:
     return found._replace(smooth=found.smooth | agrees, error=xp.where(agrees, error, found.error))
 
 
-def mend(probing: Probing, given: tuple[Suspicion, Outcome, Array]) -> Outcome:
+def mend(probing: Probing, given: tuple[Suspicion, Outcome, Array], start: Array = 0.0) -> Outcome:
     """Search for the entries in need. The array marks those whose radius is ours to change."""
     check, old, movable = given
     xp = namespace(check.needed, probing.centre)
-    investigation = investigate(probing, check, Aim(), old=old, movable=movable)
+    investigation = investigate(probing, check, Aim(start=start), old=old, movable=movable)
     search, noise, constant, terraced, needed, count = investigation
     check = check._replace(needed=needed)
     found, flat = _confirmed(search.entries, old.jacobian), check.flat[..., None]
@@ -190,11 +190,27 @@ def mend(probing: Probing, given: tuple[Suspicion, Outcome, Array]) -> Outcome:
 
     # A column has one radius, so an output that bends fast can leave the others in their noise.
     cramped = narrowed & (found.error > LIMIT * abs(found.slope)) & xp.isfinite(search.high)
-    cramped |= doubt & found.smooth
+    cramped |= doubt & found.smooth & (2 * found.radius <= Aim.reach * probing.size[..., None, :])
     cramped &= (check.needed & ~cramped).any(-2, keepdims=True)
-    if not (probing.sampler.on_host and cramped.any()):
+    # Among rounded outputs, one that passed for a constant may have moved on a probe.
+    unsought = check.flat & ~check.needed.any(-1)
+    woken = unsought & xp.isfinite(search.least).any(-1) & terraced.any(-1, keepdims=True)
+    if not (probing.sampler.on_host and (cramped.any() or woken.any())):
         return outcome
-    first = choose(cramped, old[:3], outcome[:3])
-    again = Outcome(*first, old.radius, *outcome[4:])
-    known = check._replace(needed=cramped, noise=noise, unknown=np.False_)
-    return mend(probing, (known, again, movable))._replace(radius=radius)
+    needed = cramped | (woken[..., None] & movable)
+    left = Suspicion(needed, noise, woken, check.step, check.flat & (unsought | needed.any(-1)))
+    return _mend_again(
+        probing, left, old, outcome, movable, np.where(cramped, found.radius, np.inf)
+    )
+
+
+def _mend_again(
+    probing: Probing, left: Suspicion, old: Outcome, last: Outcome, movable: Array, tried: Array
+) -> Outcome:
+    """Search for what is `left` alone, from beyond the radii that were `tried` for it."""
+    own = np.where(probing.own_size > 0, probing.own_size, 1)[..., None, :]
+    start = np.nan_to_num(2 * tried.min(-2, keepdims=True) / own, posinf=0)
+    before = Outcome(*choose(left.needed, old[:3], last[:3]), old.radius, *last[4:])
+    new = mend(probing, (left, before, movable), start)
+    worse = np.isfinite(tried) & (new.causes > 0) & (new.error > last.error)
+    return Outcome(*choose(worse, last[:3], new[:3]), last.radius, *new[4:])

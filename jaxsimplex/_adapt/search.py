@@ -54,7 +54,7 @@ class Aim:
     rounds: int = 6
     reach: float = 0.25
     floor: float = 1e-12
-    start: float = 0.0
+    start: Array = 0.0
     degree: int = 1
     settles: bool = True
 
@@ -85,7 +85,7 @@ class Searcher:
         own, active = probing.own_size[..., None, :], self.needed.any(-2, keepdims=True)
         guess = self._relative(step[..., None]) ** (1 / (2 + self.aim.degree))
         wide = (faint | ~self.needed).all(-2, keepdims=True)
-        guess = xp.maximum(guess, xp.where(wide, _WIDE_START, self.aim.start))
+        guess = xp.maximum(xp.maximum(guess, self.aim.start), xp.where(wide, _WIDE_START, 0))
         zeros, entries = xp.zeros_like(own + active), xp.zeros_like(own + self.needed)
         below, above = (room[..., None, :] + zeros for room in probing.site.room())
         radius = self._allowed(
@@ -177,7 +177,7 @@ class Searcher:
         blur = xp.where(stairs & (state.entries.slope == 0), state.least / state.entries.radius, 0)
         return state._replace(
             entries=state.entries._replace(error=xp.maximum(state.entries.error, blur)),
-            least=xp.where(probed, xp.minimum(least, state.least), state.least),
+            least=xp.where(state.active, xp.minimum(least, state.least), state.least),
             stair=xp.maximum(state.stair, largest(state.least, -1, stairs)),
             high=xp.where(again, np.inf, state.high),
         )

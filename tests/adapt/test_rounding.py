@@ -123,3 +123,30 @@ def test_a_bend_under_the_jitter_of_a_solver_is_not_passed_off_as_negligible():
         with warnings.catch_warnings(record=True, action="always") as caught:
             found = jax.hessian(jsx.blackbox(left))(k)
         assert caught or np.isclose(found, np.diff(tight, 2) / (k / 100) ** 2, rtol=0.02)
+
+
+TIMES = np.linspace(0.1, 5, 40)
+
+
+def _decay(p):
+    xp = namespace(p)
+    return 4 + p[0] * xp.exp(-p[1] * TIMES) * np.cos(TIMES)
+
+
+@pytest.mark.parametrize(
+    "then", [lambda y: y - np.cos(TIMES), lambda y: namespace(y).log(y)], ids=["residuals", "logs"]
+)
+@pytest.mark.parametrize("p", [(1.12, 0.86), (0.7, 0.8), (0.43, 0.52), (1.3, 0.35)])
+def test_outputs_that_pass_by_chance_are_found_beside_those_that_fail(then, p):
+    box, p = jsx.blackbox(lambda p: then(printed(_decay(p))), 40), np.array(p)
+    with warnings.catch_warnings(action="ignore", category=jsx.AccuracyWarning):
+        found = jax.jacfwd(box)(p)  # Some entries pass through 0, and are over 1% off there.
+    truth = jax.jacfwd(lambda p: then(_decay(p)))(jnp.asarray(p))
+    assert np.all(abs(found - truth) < 5e-3 * abs(truth).max(0, keepdims=True))
+
+
+def test_a_radius_that_was_given_is_not_searched_beside_them():
+    box = jsx.blackbox(lambda a, b: printed(_decay(np.array([a, b]))) - np.cos(TIMES), 40)
+    with warnings.catch_warnings(action="ignore", category=jsx.AccuracyWarning):
+        found = jsx.estimate(box, argnums=(0, 1), radius=(1e-5, None))(0.7, 0.8)
+    assert found.radius[0] == 1e-5 and found.radius[1] > 1e-3
