@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxsimplex._adapt.columns import CLEAR, as_unclear, drowned, outweighed
 from jaxsimplex._adapt.digits import read_digits
-from jaxsimplex._adapt.lattice import FOR_SLOPES, Changes, on_a_lattice
+from jaxsimplex._adapt.lattice import FOR_SLOPES, Changes, on_a_lattice, surely_smooth
 from jaxsimplex._adapt.mending import Suspicion
 from jaxsimplex._adapt.probing import Probing, largest, possible
 from jaxsimplex._adapt.signs import Sizes, Spare, hides_a_quantum, misleading, terms
@@ -76,11 +76,24 @@ def _spare_sample(
     return sample
 
 
-def _side_by_side(changes: Array, last: Array) -> Array:
-    """Join `(..., k, m, n)` and the first k of `(..., k, m)` into `(..., m, k (n + 1))`."""
-    simplices = range(changes.shape[-3])
-    parts = [part for k in simplices for part in (changes[..., k, :, :], last[..., k, :, None])]
-    return namespace(changes, last).concatenate(parts, -1)
+def _rounded(
+    probing: Probing,
+    changes: Array,
+    spare: Spare,
+    even: Array,
+    slope: Array,
+    radius: Array,
+    sizes: Sizes,
+) -> Array:
+    """Mark the outputs whose changes, `(..., k, m, n)`, are whole numbers of one step."""
+    odd = changes[..., 0, :, :] - even
+    if not possible(unsure := ~surely_smooth(odd, even, sizes.top, sizes.error)):
+        return unsure
+    last = (spare.values - probing.centre[..., None, :])[..., None]
+    parts = [part[..., k, :, :] for k in range(changes.shape[-3]) for part in (changes, last)]
+    every = namespace(changes, last).concatenate(parts, -1)
+    seen = Changes(every, odd, even, slope, radius, sizes.floor, sizes.error)
+    return unsure & on_a_lattice(probing, seen, FOR_SLOPES)
 
 
 def _accurate(
@@ -163,10 +176,7 @@ def check_values(
     hidden = rounded = np.False_
     if spare is not None and change.shape[-1] > 1:
         hidden = hides_a_quantum(probing, max(promised, 2), sizes) & explained & (step == 0)
-        every = _side_by_side(changes, spare.values - probing.centre[..., None, :])
-        odd = changes[..., 0, :, :] - signed_even
-        seen = Changes(every, odd, signed_even, slope, radius, floor, error)
-        rounded = on_a_lattice(probing, seen, FOR_SLOPES)
+        rounded = _rounded(probing, changes, spare, signed_even, slope, radius, sizes)
     misleads, kink = misleading(probing, stencil, changes, sizes, hidden)
     misleads |= rounded
     # Noise is as loud in the even parts as in the sample. Order 1 has none to compare.

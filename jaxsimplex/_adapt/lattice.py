@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsimplex._adapt.probing import Probing, choose, largest, possible, repeat
+from jaxsimplex._adapt.probing import Probing, largest, possible, repeat
 from jaxsimplex._kernels.arrays import Array, namespace
 
 # How often the changes of a smooth function may pass for rounded ones.
@@ -54,48 +54,57 @@ def _denominators(shares: Array, slack: Array) -> Array:
     """Return those of fractions within `slack` of the shares, by continued fractions."""
     xp = namespace(shares, slack)
 
-    # `rest` is how far `count` times a share is from a whole number.
-    def unfinished(state: tuple[Array, ...]) -> Array:
-        count, rest, *_ = state
+    # Each term holds a count, and how far that many shares are from a whole number.
+    def unfinished(terms: tuple[Array, Array]) -> Array:
+        count, rest = terms[0]
         return abs(rest) > abs(count) * slack
 
-    def turn(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        count, rest, former_count, former_rest = state
-        times = xp.round(former_rest / rest)
-        new = (former_count - times * count, former_rest - times * rest, count, rest)
-        return choose(unfinished(state), new, state)
+    def turn(terms: tuple[Array, Array]) -> tuple[Array, Array]:
+        last, former = terms
+        return xp.where(
+            unfinished(terms), former - xp.round(former[1] / last[1]) * last, last
+        ), last
 
     ones = xp.ones_like(shares)
-    return abs(repeat(unfinished, turn, (ones, _rest(shares), 0 * ones, ones))[0])
+    start = xp.stack([ones, _rest(shares)]), xp.stack([0 * ones, ones])
+    return abs(repeat(unfinished, turn, start)[0][0])
 
 
 def _rest(numbers: Array) -> Array:
     return numbers - namespace(numbers).round(numbers)
 
 
-def _steps(values: Array, slack: Array) -> Array:
+def _steps(values: Array, slack: Array, most: Array) -> Array:
     """Count the steps in the largest of `values`, if all are whole numbers of one. Else inf.
 
-    Each may be off by `slack` times the largest.
+    Each may be off by `slack` times the largest, and there may be `most` steps.
     """
     xp, shares = namespace(values, slack), abs(values) / abs(values).max(-1, keepdims=True)
     count = xp.ones_like(shares[..., :1])
-    for _ in range(3):  # A share may have a factor in common with the count, and leave it out.
-        worst = abs(_rest(count * shares)).max(-1, keepdims=True)
-        count = count * _denominators(worst, count * slack)
-    whole = (abs(_rest(count * shares)) <= count * slack).all(-1, keepdims=True)
-    return xp.where(whole, count, np.inf)
+
+    def worst(count: Array) -> Array:
+        return abs(_rest(count * shares)).max(-1, keepdims=True)
+
+    # A share that has a factor in common with the count leaves it out, for another to show.
+    count = repeat(
+        lambda count: (worst(count) > count * slack) & (count <= most),
+        lambda count: (
+            count * xp.where(count <= most, _denominators(worst(count), count * slack), 1)
+        ),
+        count,
+    )
+    return xp.where((worst(count) <= count * slack) & (count <= most), count, np.inf)
 
 
 def _telling_steps(every: Array, even: Array, slack: Array, sight: Sight) -> Array:
     """Count the steps, unless so many would fit by chance in some output."""
-    xp, count = namespace(every, slack), _steps(every, slack)
+    xp, count = namespace(every, slack), _steps(every, slack, sight.steps)
     fits = 2 * count * slack
     chance = count * fits * every.shape[-2]
     # A bend is one more number that has to fit.
     bent = largest(abs(even), -1) > 10 * slack * largest(abs(every), -1)
     telling = xp.where(bent, chance * fits < _CHANCE, chance < sight.chance)
-    return xp.where(telling & (count <= sight.steps) & (count * fits < 0.2), count, np.inf)
+    return xp.where(telling & (count * fits < 0.2), count, np.inf)
 
 
 def _is_plain(probing: Probing, step: Array, slack: Array) -> Array:
@@ -118,8 +127,17 @@ def _is_a_formula(seen: Changes, slack: Array) -> Array:
     slack = slack * largest(abs(seen.every), -1) / largest(change, -1)
     narrowest = xp.where(seen.radius > 0, seen.radius, np.inf).min(-1, keepdims=True)
     in_slope = slack * largest(change, -1) / narrowest / largest(seen.slope, -1)
-    by_slopes = _steps(seen.slope, in_slope) <= xp.minimum(_COEFFICIENT, xp.sqrt(0.01 / slack))
-    return by_slopes | (_steps(change, slack) <= _EXPONENT)
+    by_slopes = _steps(seen.slope, in_slope, xp.minimum(_COEFFICIENT, xp.sqrt(0.01 / slack)))
+    return xp.minimum(by_slopes, _steps(change, slack, _EXPONENT)) < np.inf
+
+
+def surely_smooth(odd: Array, even: Array, top: Array, error: Array) -> Array:
+    """Clear most outputs at a glance: arms bend by less than a step, and not as their squares."""
+    squares, even = odd[..., :6] ** 2, even[..., :6]
+    first, second = even[..., :1] * squares, even * squares[..., :1]
+    apart = abs(first - second) > 1e-5 * abs(first) + 6 * error * (squares + squares[..., :1])
+    slight = 4 * FOR_SLOPES.steps * abs(even) < top
+    return (apart & slight).any(-1, keepdims=True) & slight[..., :1]
 
 
 def on_a_lattice(probing: Probing, seen: Changes, sight: Sight) -> Array:
@@ -127,22 +145,19 @@ def on_a_lattice(probing: Probing, seen: Changes, sight: Sight) -> Array:
     if probing.precision > 1e-10:  # There are too few digits to tell it from chance.
         return np.False_
     xp, odd, even = namespace(*seen), seen.odd[..., :8], seen.even[..., :8]
-    top = abs(seen.every).max(-1, keepdims=True)
+    top, change = abs(seen.every).max(-1, keepdims=True), seen.slope * seen.radius
     floor = seen.floor + probing.precision * top
     tolerance = 6 * xp.maximum(seen.error, floor)
+    as_they_are = _telling_steps(seen.every, even, tolerance / top, sight)
+
     # Such a function bends each arm by its square, unless there is a step in the bend.
     rates = even / odd**2
     gentlest = xp.where(odd != 0, abs(rates), np.inf).argmin(-1)[..., None]
     rate, arm = (xp.take_along_axis(array, gentlest, -1) for array in (rates, odd))
     looser, rest = floor * (6 + 2 * (top / arm) ** 2) + 2 * rate**2 * top**3, even - rate * odd**2
-    smooth = ((abs(rest) > looser) & (4 * sight.steps * abs(rest) < top)).any(-1, keepdims=True)
-    if not possible(~smooth):
-        return ~smooth
-
-    as_they_are = _telling_steps(seen.every, even, tolerance / top, sight)
     straightened = _telling_steps(seen.every - rate * seen.every**2, rest, looser / top, sight)
-    change = seen.slope * seen.radius
-    found = ~smooth & (xp.minimum(as_they_are, straightened) < np.inf)
+
+    found = xp.minimum(as_they_are, straightened) < np.inf
     if not possible(found := found & (largest(change, -1) > 100 * tolerance)):
         return found
     plain, n = _is_plain(probing, top / as_they_are, tolerance / top), change.shape[-1]
