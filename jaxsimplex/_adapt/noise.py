@@ -21,7 +21,6 @@ LINE_POINTS, MAX_LINES, PIECES = len(_POSITIONS) - 1, 5, 3
 _RELATIVE = np.array([1e-13, 1e-11, 1e-8, 1e-5, 1e-3, 3e-2, 0.3, 0.3])
 _AT_ZERO = np.array([1e-23, 1e-20, 1e-17, 1e-14, 1e-7, 3e-3, 0.1, 0.3])
 _FIRST, _NEARBY, _WIDEST = 3, 5, 7
-LINE_LENGTH = float(_RELATIVE[_FIRST])
 
 
 class Line(NamedTuple):
@@ -181,7 +180,10 @@ def measure_noise(probing: Probing, unknown: Array, flat: Array, credible: Array
 
     going, zeros = unknown.any(-1), xp.zeros_like(value + unknown)
     index, none = xp.where(flat.any(-1), _WIDEST, _FIRST), xp.zeros(going.shape, int)
-    start = _Lines(zeros, zeros, *[zeros > 0] * 3, none + _FIRST, index, none, going, none)
+    unmarked = zeros > 0
+    start = _Lines(
+        zeros, zeros, unmarked, unmarked, unmarked, none + _FIRST, index, none, going, none
+    )
     ended = repeat(lambda state: state.going, step, start)
     haste = xp.where(ended.shortest < _FIRST, relatives[ended.shortest], np.inf)[..., None]
     return Noise(

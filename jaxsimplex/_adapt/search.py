@@ -12,19 +12,14 @@ import numpy as np
 
 from jaxsimplex._adapt.digits import SPREAD, quantum
 from jaxsimplex._adapt.findings import SHOWS, VISIBLE, Entries, Radii, Search, better_entries
-from jaxsimplex._adapt.noise import LINE_LENGTH
 from jaxsimplex._adapt.probing import Probing, choose, largest, repeat
 from jaxsimplex._adapt.quartic import CENTRAL, NODES, ONE_SIDED, Quartic, fit_quartic
-from jaxsimplex._adapt.verdict import LIMIT
+from jaxsimplex._adapt.smoothness import NEAR, PURE, judge
 from jaxsimplex._kernels.arrays import Array, namespace
 
 # The terms above the second order, in standard deviations of their noise: what to aim for, and
-# how large they may be in a probe that ends the search.
-_AIM, _NEAR, _FAR = 100.0, 300.0, 1e6
-_PURE = 1e-3
-
-# Measured noise is itself uncertain, but rounding cannot go beyond half a quantum.
-_RIPPLE, _RIPPLE_IF_ROUNDED = 10.0, 4.0
+# how large they may be in a pure probe that ends the search.
+_AIM, _FAR = 100.0, 1e6
 
 _MAX_GROWTH = 1e4
 
@@ -193,48 +188,10 @@ class Searcher:
     ) -> Search:
         """Judge a probe and choose the next. `grown` is its noise, if that grows with the value."""
         xp, radius, active = namespace(noise, state.radius), state.radius, state.active
-        own = self.probing.own_size[..., None, :]
         slope, bend, cubic, quartic = (abs(term) / noise for term in fit.terms)
-        each_shows = xp.maximum(cubic / fit.gains[2], quartic / fit.gains[3])
-        impurity = (cubic + quartic) / (slope + bend + 1)
-        # Terms should fall with their order. A fourth that rivals the third is noise, or a ripple.
-        excess = xp.where(quartic > 0.3 * cubic, quartic / fit.gains[3], 0)
-        loudness = xp.maximum(
-            xp.clip(excess, 1, _RIPPLE), xp.minimum(2 * each_shows, grown / noise)
-        )
-        doubt = fit.gains[0] * loudness
-        doubt = 2 * (doubt + (cubic + quartic) * xp.minimum(1, 3 * impurity))
-        # A few grains wide, even a jump is no louder than the rounding of x.
-        roomy = radius > 1e3 * self.probing.grain[..., None, :]
-        limit = xp.where(noise <= SPREAD * state.step, _RIPPLE_IF_ROUNDED, _RIPPLE)
-        ripples = (excess > limit) | ((cubic > _RIPPLE * fit.gains[2]) & (3 * cubic > bend))
-        ripples &= (impurity > 1e-7) & self.aim.settles
-        # A program that prints its result may have read its inputs as text too.
-        sixth_digit = 10 ** (xp.floor(xp.log10(abs(self.probing.site.x[..., None, :]))) - 5)
-        misread = xp.minimum(sixth_digit / radius, 2 * _PURE)
-        printed = ripples & (state.step > 0) & (cubic + quartic < misread * slope)
-        doubt = xp.where(printed, xp.maximum(doubt, 2 * (cubic + quartic)), doubt)
-        ripples &= ~printed
-        smooth = (((each_shows <= _NEAR) & roomy) | (impurity < _PURE)) & ~ripples
-        per_radius = noise / radius
-        found = Entries(
-            fit.terms[0] / radius,
-            doubt * per_radius,
-            radius,
-            smooth,
-            bend * per_radius,
-            level,
-            noise,
-        )
+        judged = judge(self.probing, state, fit, noise, grown, level, self.aim.settles)
+        found, each_shows, impurity, ripples = judged
         entries = better_entries(found, state.entries, active & self.needed)
-        # One line can miss the loudest noise, as where inputs are rounded. It is noise all the
-        # same if it is faint, and as fine as that line.
-        fine = active & ripples & (each_shows <= _NEAR) & (radius < 2 * LINE_LENGTH * own)
-        blur = xp.maximum(entries.error, each_shows * noise / entries.radius)
-        fine &= self.needed & ~entries.smooth & (blur < LIMIT * abs(entries.slope))
-        entries = entries._replace(
-            error=xp.where(fine, blur, entries.error), smooth=entries.smooth | fine
-        )
 
         def worst(array: Array) -> Array:
             return largest(array, -2, self.needed)
@@ -243,7 +200,7 @@ class Searcher:
             worst(each_shows),
             (xp.isfinite(each_shows) | ~self.needed).all(-2, keepdims=True),
         )
-        too_large = ~finite | (shows > xp.where(worst(impurity) < _PURE, _FAR, _NEAR))
+        too_large = ~finite | (shows > xp.where(worst(impurity) < PURE, _FAR, NEAR))
         too_large |= (ripples & self.needed).any(-2, keepdims=True)
         too_small = finite & (shows < SHOWS) & ~too_large
         # What did not fall with the radius last time needs a longer stride.
@@ -280,7 +237,7 @@ class Searcher:
             finite, xp.minimum((_AIM / shows) ** (1 / 3), xp.where(stubborn, 0.1, 0.5)), 1e-3
         )
         signal = worst(slope if self.aim.degree == 1 else bend)
-        wanted = xp.where(too_large, shrunk, self._grown(state, signal, per_radius))
+        wanted = xp.where(too_large, shrunk, self._grown(state, signal, noise / radius))
         active &= too_large | (too_small & (wanted > 1.5 * radius))
         inside = (wanted > 1.5 * state.low) & (wanted < state.high / 1.5)
         wanted = xp.where(inside, wanted, xp.sqrt(state.low) * xp.sqrt(state.high))
@@ -291,7 +248,7 @@ class Searcher:
             size = abs(entries.slope)
             steepest = xp.maximum(self.steepest, largest(size - entries.error, -1, entries.smooth))
             allowed = xp.clip(_FOR_A_SMALL_ENTRY * size, tolerance * size, tolerance * steepest)
-            good = fine | (entries.smooth & (entries.error <= allowed))
+            good = entries.smooth & (entries.error <= allowed)
             active &= (self.needed & ~good).any(-2, keepdims=True)
         return state._replace(active=active, radius=xp.where(active, wanted, radius))
 
