@@ -87,7 +87,8 @@ def better_entries(new: Entries, old: Entries, probed: Array) -> Entries:
     agrees = ~(abs(new.slope - old.slope) > 2 * (new.error + old.error))
     finer = xp.where(agrees | ~old.smooth, new.error < old.error, new.radius < old.radius)
     # One that is too narrow to see a clear slope is smooth for that reason alone.
-    blind = agrees & (old.error < 0.01 * abs(old.slope)) & (new.error > 0.1 * abs(old.slope))
+    blind = (agrees & (new.error > 0.1 * abs(old.slope))) | (abs(new.slope) + new.bend == 0)
+    blind &= old.error < 0.01 * abs(old.slope)
     smoother = new.smooth & ~blind
     taken = probed & xp.isfinite(new.error) & xp.where(new.smooth == old.smooth, finer, smoother)
     return choose(taken, new, old)._replace(level=xp.where(probed, new.level, old.level))

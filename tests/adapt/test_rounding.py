@@ -150,3 +150,25 @@ def test_a_radius_that_was_given_is_not_searched_beside_them():
     with warnings.catch_warnings(action="ignore", category=jsx.AccuracyWarning):
         found = jsx.estimate(box, argnums=(0, 1), radius=(1e-5, None))(0.7, 0.8)
     assert found.radius[0] == 1e-5 and found.radius[1] > 1e-3
+
+
+def _read(values, digits):
+    return np.array([float(f"{value:.{digits}g}") for value in values])
+
+
+STAIRS = {  # What becomes of the inputs, and of the result.
+    "one input of six digits": (lambda x: np.append(_read(x[:1], 6), x[1:]), float),
+    "inputs of five, a result of six": (lambda x: _read(x, 5), printed),
+    "inputs of four, a result of six": (lambda x: _read(x, 4), printed),
+}
+
+
+@pytest.mark.parametrize("value", [0.0321, 3.21])
+@pytest.mark.parametrize("name", STAIRS)
+def test_a_probe_between_two_stairs_does_not_make_a_slope_0(name, value):
+    (read, write), points = STAIRS[name], np.random.default_rng(1).uniform(1, 1.6, (40, 2))
+    for x in points:
+        box = jsx.blackbox(lambda y, x=x: write(_model(read(y)) - _model(x) + value))
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            found = jsx.grad(box)(x)
+        assert caught or np.all(found != 0)
