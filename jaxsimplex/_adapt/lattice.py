@@ -61,9 +61,8 @@ def _denominators(shares: Array, slack: Array) -> Array:
 
     def turn(terms: tuple[Array, Array]) -> tuple[Array, Array]:
         last, former = terms
-        return xp.where(
-            unfinished(terms), former - xp.round(former[1] / last[1]) * last, last
-        ), last
+        following = former - xp.round(former[1] / last[1]) * last
+        return xp.where(unfinished(terms), following, last), last
 
     ones = xp.ones_like(shares)
     start = xp.stack([ones, _rest(shares)]), xp.stack([0 * ones, ones])
@@ -80,19 +79,18 @@ def _steps(values: Array, slack: Array, most: Array) -> Array:
     Each may be off by `slack` times the largest, and there may be `most` steps.
     """
     xp, shares = namespace(values, slack), abs(values) / abs(values).max(-1, keepdims=True)
-    count = xp.ones_like(shares[..., :1])
 
     def worst(count: Array) -> Array:
         return abs(_rest(count * shares)).max(-1, keepdims=True)
 
+    def unfinished(count: Array) -> Array:
+        return (worst(count) > count * slack) & (count <= most)
+
     # A share that has a factor in common with the count leaves it out, for another to show.
-    count = repeat(
-        lambda count: (worst(count) > count * slack) & (count <= most),
-        lambda count: (
-            count * xp.where(count <= most, _denominators(worst(count), count * slack), 1)
-        ),
-        count,
-    )
+    def divide(count: Array) -> Array:
+        return count * xp.where(count <= most, _denominators(worst(count), count * slack), 1)
+
+    count = repeat(unfinished, divide, xp.ones_like(shares[..., :1]))
     return xp.where((worst(count) <= count * slack) & (count <= most), count, np.inf)
 
 

@@ -172,3 +172,9 @@ def test_a_probe_between_two_stairs_does_not_make_a_slope_0(name, value):
         with warnings.catch_warnings(record=True, action="always") as caught:
             found = jsx.grad(box)(x)
         assert caught or np.all(found != 0)
+
+
+def test_nor_does_a_probe_that_came_before_the_stairs_were_seen():
+    for x in np.random.default_rng(0).uniform((0.1, 4), (0.2, 5), (20, 2)):
+        fun = lambda y, x=x: 22 - 1170 * (_read(y[:1], 6)[0] - x[0]) + 42 * np.sin(y[1] - x[1])
+        assert jsx.grad(jsx.blackbox(fun))(x)[0] < -500
