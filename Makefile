@@ -2,14 +2,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-oldest lint format docs notebooks bench accuracy publish dist
+# A module is compiled when it is first imported, and must then be kept: tests start many processes.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: demo test test-oldest test-newest lint format docs notebooks bench accuracy publish dist
 .PRECIOUS: .venv/installed-%
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
 .venv/installed-%: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	@touch $@
 
 demo: .venv/installed-demo
@@ -27,6 +30,13 @@ test: .venv/installed-test
 test-oldest: .venv-oldest/installed
 	.venv-oldest/bin/python -m pytest --quiet --numprocesses auto --maxprocesses 4
 
+# And on the newest release of each. The newest JAX may need a newer PYTHON than the oldest does.
+test-newest:
+	$(PYTHON) -m venv .venv-newest
+	.venv-newest/bin/python -m pip install --quiet --upgrade --upgrade-strategy eager --editable ".[test]"
+	.venv-newest/bin/python -c "import jax; print('JAX', jax.__version__)"
+	.venv-newest/bin/python -m pytest --quiet --numprocesses auto --maxprocesses 4
+
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -38,7 +48,8 @@ format: .venv/installed-lint
 	$(BIN)/ruff format .
 
 docs: .venv/installed-docs
-	$(BIN)/mkdocs build --strict
+	$(BIN)/zensical build --strict --clean
+	$(BIN)/python docs/mathml.py site
 
 notebooks: .venv/installed-notebooks
 	$(BIN)/jupytext --to ipynb notebooks/*.py
@@ -47,8 +58,9 @@ notebooks: .venv/installed-notebooks
 bench: .venv/installed-bench
 	for name in kernels host executors soak sparse mesh device; do $(BIN)/python -m benchmarks.$$name || exit; done
 
-accuracy: .venv/installed-bench
-	for name in stencils smoothing real_boxes accuracy optimiser; do $(BIN)/python -m benchmarks.$$name || exit; done
+accuracy: .venv/installed-bench .venv/installed-test
+	JAXSIMPLEX_SWEEP=1 $(BIN)/python -m pytest --quiet --numprocesses auto -m sweep
+	for name in stencils smoothing real_boxes families accuracy fits nist sketches; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 publish: .venv/installed-bench
 	$(BIN)/python -m benchmarks.publish

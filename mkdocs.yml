@@ -1,9 +1,7 @@
 site_name: jaxsimplex
 use_directory_urls: false
 exclude_docs: "*.py"
-hooks: [docs/mathml.py]
 theme:
-  name: material
   font: false
   features: [content.code.copy, toc.integrate]
 validation:
@@ -32,9 +30,11 @@ nav:
   - Home: index.md
   - choosing.md
   - blackboxes.md
+  - fitting.md
   - method.md
   - performance.md
   - accuracy.md
   - troubleshooting.md
   - api.md
+  - geometry.md
   - contributing.md

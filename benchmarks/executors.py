@@ -89,10 +89,10 @@ def main() -> None:
             "4 of Dask": client.get_executor(pure=False),
         }
         ways = {name: {"executor": pool} for name, pool in pools.items()}
-        rows = _speedups(waits, {"workers=4": {"workers": 4}, **ways}, 6, rounds=15)
+        rows = _speedups(waits, {"workers=4": {"workers": 4}, **ways}, 6, rounds=9)
     with loky.ProcessPoolExecutor(2) as processes:
         ways = {"workers=2": {"workers": 2}, "2 of loky": {"executor": processes}}
-        rows += _speedups(computes, ways, 19, rounds=70)  # With every core busy, a round is noisy.
+        rows += _speedups(computes, ways, 19, rounds=21)  # With every core busy, a round is noisy.
     report.save_table("executors", ["The simulator", "Runs on", "vs serial"], rows)
     _overheads()
 

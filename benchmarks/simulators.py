@@ -186,105 +186,108 @@ def periodogram(dtype):
     return fun, _around(np.zeros(48), 0.5, 150, dtype)
 
 
-def epidemic(dtype):
-    """diffrax: an adaptive SEIR model, fitted to weekly counts."""
-    weeks = jnp.linspace(0, 70, 11, dtype=dtype)
-    control = diffrax.PIDController(rtol=_tolerance(dtype), atol=_tolerance(dtype) / 100)
+def satellite(dtype):
+    """diffrax: an adaptive orbit around an oblate planet with an atmosphere, by its start."""
+    control = diffrax.PIDController(rtol=_tolerance(dtype), atol=_tolerance(dtype))
 
-    def rates(t, y, p):
-        contact, onset, recovery, waning = jnp.exp(p[:4])
-        flows = jnp.stack([contact * y[0] * y[2], onset * y[1], recovery * y[2], waning * y[3]])
-        return jnp.roll(flows, 1) - flows
+    def rates(t, y, _):
+        place, speed = y[:3], y[3:]
+        r = jnp.linalg.norm(place)
+        bulge = 1.6e-3 / r**2 * (jnp.array([1, 1, 3], dtype) - 5 * (place[2] / r) ** 2)
+        drag = 1e-3 * jnp.exp(5 * (1 - r)) * jnp.linalg.norm(speed) * speed
+        return jnp.concatenate([speed, -place / r**3 * (1 + bulge) - drag])
 
-    def fun(p):
-        start = jnp.array([1, 0, 0, 0], dtype) + jnp.exp(p[4]) * jnp.array([-1, 1, 0, 0], dtype)
-        options = {"saveat": diffrax.SaveAt(ts=weeks), "stepsize_controller": control}
-        found = diffrax.diffeqsolve(
-            diffrax.ODETerm(rates), diffrax.Dopri5(), 0, 70, 0.1, start, p, **options
-        )
-        return jnp.sum((found.ys[:, 2] - 0.05) ** 2)
+    def fun(start):
+        term, solver = diffrax.ODETerm(rates), diffrax.Dopri8()
+        end = diffrax.diffeqsolve(term, solver, 0, 20, 0.1, start, stepsize_controller=control)
+        return jnp.sum((end.ys[0, :3] - 1) ** 2)
 
-    return fun, _around([-0.5, -1, -1.5, -4, -5], 0.7, 200, dtype)
+    return fun, _around([1.4, 0, 0, 0, 0.7, 0.5], 0.06, 128, dtype)
 
 
-def classifier(dtype):
-    """Equinox: the cross-entropy of a small network, by its weights."""
-    model = eqx.nn.MLP(10, 3, 24, 2, activation=jax.nn.gelu, dtype=dtype, key=jax.random.key(0))
-    arrays, rest = eqx.partition(model, eqx.is_array)
-    (weights, unravel), data = ravel_pytree(arrays), _around(np.zeros(10), 1, 48, dtype)
-    labels = jax.nn.one_hot(data[:, :3].argmax(1), 3, dtype=dtype)
+def autoencoder(dtype):
+    """Equinox: the reconstruction error of a small autoencoder, by its weights."""
+    keys = jax.random.split(jax.random.key(0))
+    sizes = zip((16, 3), (3, 16), keys, strict=True)
+    halves = [eqx.nn.MLP(a, b, 20, 1, jax.nn.silu, dtype=dtype, key=key) for a, b, key in sizes]
+    arrays, rest = eqx.partition(halves, eqx.is_array)
+    (weights, unravel), data = ravel_pytree(arrays), _around(np.zeros(16), 1, 40, dtype)
 
     def fun(w):
-        scores = jax.vmap(eqx.combine(unravel(w), rest))(data)
-        return -jnp.mean(labels * jax.nn.log_softmax(scores))
+        encode, decode = eqx.combine(unravel(w), rest)
+        return jnp.mean((jax.vmap(lambda row: decode(encode(row)))(data) - data) ** 2)
 
     return fun, _around(weights, 0.01, 2, dtype)
 
 
-def drone(dtype):
-    """A planar drone under 80 pairs of thrusts."""
+def race_car(dtype):
+    """A car with slipping tyres under 70 pairs of steering and throttle."""
 
-    def step(state, thrust):
+    def step(state, control):
         def rates(s):
-            lift, turn = 9.81 + thrust.sum(), 4 * (thrust[0] - thrust[1])
-            forces = jnp.stack([-lift * jnp.sin(s[2]), lift * jnp.cos(s[2]) - 9.81, turn])
-            return jnp.concatenate([s[3:], forces - 0.1 * s[3:] * jnp.abs(s[3:])])
+            heading, forward, sideways, turning = s[2], s[3], s[4], s[5]
+            front = 8 * jnp.tanh(control[0] - jnp.arctan2(sideways + turning, forward))
+            rear = -9 * jnp.tanh(jnp.arctan2(sideways - turning, forward))
+            cosine, sine = jnp.cos(heading), jnp.sin(heading)
+            moves = [
+                forward * cosine - sideways * sine,
+                forward * sine + sideways * cosine,
+                turning,
+            ]
+            push = control[1] + sideways * turning - 0.01 * forward**2
+            return jnp.stack([*moves, push, front + rear - forward * turning, front - rear])
 
-        state = _runge_kutta(rates, state, 0.03)
-        return state, state[:2]
+        state = _runge_kutta(rates, state, 0.05)
+        return state, (state[1] - jnp.sin(state[0] / 5)) ** 2
 
-    def fun(u):
-        path = jax.lax.scan(step, jnp.zeros(6, dtype), u.reshape(-1, 2))[1]
-        return jnp.mean((path - 1) ** 2) + 0.01 * jnp.mean(u**2)
-
-    return fun, _around(np.zeros(160), 0.3, 12, dtype)
-
-
-def power_flow(dtype):
-    """The mismatch of an electric grid, by its voltages and angles."""
-    rng, buses = np.random.default_rng(0), 200
-    start = np.r_[np.arange(buses - 1), rng.integers(buses, size=100)]
-    end = np.r_[np.arange(1, buses), (start[-100:] + rng.integers(2, 20, size=100)) % buses]
-    admittance, demand = (rng.uniform(1, 5, size).astype(dtype) for size in (len(start), buses))
-
-    def fun(x):
-        voltage, angle = x.reshape(2, -1)
-        flow = admittance * voltage[start] * voltage[end] * jnp.sin(angle[start] - angle[end])
-        net = jax.ops.segment_sum(flow, start, buses) - jax.ops.segment_sum(flow, end, buses)
-        return jnp.sum((net - demand / 10) ** 2)
-
-    return fun, _around(np.r_[np.ones(buses), np.zeros(buses)], 0.05, 16, dtype)
+    start = jnp.array([0, 0, 0, 8, 0, 0], dtype)
+    fun = lambda u: jnp.mean(jax.lax.scan(step, start, u.reshape(-1, 2))[1]) + jnp.mean(u**2)
+    return fun, _around(np.zeros(140), 0.1, 10, dtype)
 
 
-def battery(dtype):
-    """A cell that charges, holds and discharges in turn: a `switch` in a `scan`."""
+def seismogram(dtype):
+    """A wave through 150 layers, heard at a few stations, by the layers' speeds."""
+    pulse = np.exp(-(((np.arange(120) - 15) / 5) ** 2)).astype(dtype)
+
+    def fun(speed):
+        def step(fields, source):
+            old, now = fields
+            bend = jnp.diff(jnp.pad(now, 1), 2)
+            return (now, (2 * now - old + speed**2 * bend).at[75].add(source)), now[5::20]
+
+        rest = jnp.zeros_like(speed)
+        return jnp.sum(jax.lax.scan(step, (rest, rest), pulse)[1] ** 2)
+
+    return fun, _around(np.full(150, 0.7), 0.05, 6, dtype)
+
+
+def catchment(dtype):
+    """A year of a river's flow, with snow or thaw by the day: a `cond` in a `scan`."""
+    rng, days = np.random.default_rng(0), np.arange(365)
+    warmth = 5 - 12 * np.cos(2 * np.pi * days / 365) + 3 * rng.normal(size=365)
+    weather = np.c_[rng.exponential(6, 365) * (rng.random(365) < 0.4), warmth].astype(dtype)
 
     def fun(p):
-        def flowing(current):
-            def advance(s):
-                rate = current(s)
-                loss = p[0] * jnp.arcsinh(rate / p[1]) * jnp.exp(-p[2] * s[1])
-                return s + 0.05 * jnp.stack([rate, rate * loss - p[3] * s[1], p[4] * jnp.abs(loss)])
+        def freezing(s, rain, heat):
+            return s + jnp.stack([p[1] * rain, 0 * rain, 0 * rain])
 
-            return advance
+        def thawing(s, rain, heat):
+            melt = jnp.minimum(s[0], p[2] * (heat - p[0]))
+            wet = (s[1] / (100 * p[3])) ** p[4]
+            vapour = p[5] * jnp.exp(heat / 15) * jnp.tanh(s[1] / 50)
+            return s + jnp.stack([-melt, (rain + melt) * (1 - wet) - vapour, (rain + melt) * wet])
 
-        modes = [
-            flowing(lambda s: p[5] + 0 * s[0]),
-            flowing(lambda s: p[5] * jnp.exp(8 * (0.8 - s[0]))),
-            flowing(lambda s: -p[6] / (3 + jnp.log(s[0] + 1))),
-        ]
+        def step(s, today):
+            s = jax.lax.cond(today[1] < p[0], freezing, thawing, s, *today)
+            flow = p[6] * s[2]
+            return s - flow * jnp.array([0, 0, 1], dtype), flow
 
-        def step(carry, _):
-            s, mode = carry
-            s = jax.lax.switch(mode, modes, s)
-            done = jnp.stack([s[0] > 0.8, s[0] > 0.95, s[0] < 0.2])[mode]
-            return (s, (mode + done) % 3), None
+        return jnp.mean((jax.lax.scan(step, jnp.array([0, 80, 10], dtype), weather)[1] - 1) ** 2)
 
-        return jax.lax.scan(step, (jnp.array([0.3, 0, 0], dtype), 0), length=150)[0][0].sum()
-
-    return fun, _around([0.2, 0.5, 0.3, 0.5, 0.1, 0.6, 2], 0.04, 256, dtype)
+    centre = np.array([0.5, 1, 3, 2.5, 2, 0.8, 0.1])
+    return fun, _around(centre, 0.1 * centre, 200, dtype)
 
 
 TUNING = [van_der_pol, reactors, regression, burgers, arm]
 TUNING += [gearbox, bouncing, cart_pole, membrane, periodogram]
-SET_ASIDE = [epidemic, classifier, drone, power_flow, battery]
+SET_ASIDE = [satellite, autoencoder, race_car, seismogram, catchment]

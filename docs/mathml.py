@@ -1,7 +1,9 @@
-"""A MkDocs hook that turns formulas into MathML, so that the site needs no script or network."""
+"""Turn the formulas of the built site into MathML, so that it needs no script or network."""
 
 import html
 import re
+import sys
+from pathlib import Path
 
 from latex2mathml.converter import convert
 
@@ -14,5 +16,6 @@ def _render(match: re.Match[str]) -> str:
     return f'<div style="margin: 1em 0">{convert(html.unescape(match[2]), display="block")}</div>'
 
 
-def on_page_content(content: str, **_: object) -> str:
-    return FORMULA.sub(_render, content)
+if __name__ == "__main__":
+    for page in Path(sys.argv[1]).rglob("*.html"):
+        page.write_text(FORMULA.sub(_render, page.read_text("utf-8")), "utf-8")

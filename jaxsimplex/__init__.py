@@ -4,6 +4,9 @@ import importlib as _importlib
 import typing as _typing
 
 if _typing.TYPE_CHECKING:
+    from jaxsimplex._external.program import external
+    from jaxsimplex._fit.fitting import fit
+    from jaxsimplex._fit.result import Fit
     from jaxsimplex._kernels.extrapolation import richardson
     from jaxsimplex._kernels.gradients import (
         aligned_gradient,
@@ -24,6 +27,7 @@ if _typing.TYPE_CHECKING:
         jacobian,
         value_and_grad,
     )
+    from jaxsimplex._transforms.sketching import sketch
     from jaxsimplex._transforms.smoothing import smooth
     from jaxsimplex._transforms.wrappers import blackbox, differentiable
 
@@ -31,6 +35,7 @@ __all__ = [
     "AccuracyWarning",
     "Calibration",
     "Estimate",
+    "Fit",
     "Options",
     "aligned_gradient",
     "arms",
@@ -40,6 +45,8 @@ __all__ = [
     "edge_length",
     "error_bound",
     "estimate",
+    "external",
+    "fit",
     "grad",
     "hessian",
     "integer_simplex",
@@ -49,23 +56,28 @@ __all__ = [
     "regular_gradient",
     "richardson",
     "simplex_gradient",
+    "sketch",
     "smooth",
     "value_and_grad",
     "vertex",
     "vertices",
 ]
 
+# In the order of what they cost to import.
 _HOMES = (
+    "_external.program",
+    "_kernels.warnings",
     "_kernels.extrapolation",
     "_kernels.gradients",
     "_kernels.integer",
     "_kernels.simplex",
-    "_kernels.warnings",
     "_plan.options",
+    "_transforms.wrappers",
     "_transforms.calibration",
     "_transforms.derivatives",
+    "_transforms.sketching",
     "_transforms.smoothing",
-    "_transforms.wrappers",
+    "_fit.fitting",
 )
 
 
@@ -80,6 +92,8 @@ def _export(name: str) -> object:
     for home in _HOMES:
         found = vars(_importlib.import_module(f"{__name__}.{home}"))
         globals().update({export: found[export] for export in __all__ if export in found})
+        if name in found:
+            break
     return globals()[name]
 
 

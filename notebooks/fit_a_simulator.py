@@ -50,13 +50,14 @@ def rates(state, time, a, b, c, d):
 
 
 def simulator(parameters, times=years):
-    return odeint(rates, parameters[4:], times, args=tuple(parameters[:4]), rtol=1e-11, atol=1e-11)
+    tight = {"rtol": 1e-11, "atol": 1e-11, "mxstep": 10_000}
+    return odeint(rates, parameters[4:], times, args=tuple(parameters[:4]), **tight)
 
 
 simulate = jsx.blackbox(simulator, result_shape=pelts.shape)
 
 
-def loss(log_parameters):
+def loss(log_parameters, simulate=simulate):
     return jnp.sum((jnp.log(simulate(jnp.exp(log_parameters))) - np.log(pelts)) ** 2)
 
 
@@ -67,15 +68,19 @@ print("gradient at the start:", " ".join(f"{entry:.5f}" for entry in gradient))
 
 # %% [markdown]
 # ## Minimise with optax
+#
+# An optimiser needs few digits, at many points that lie near each other. With `remember=True` the
+# box carries over what each derivative taught it, and a step takes about n + 2 runs.
 
 # %%
+remembering = jsx.blackbox(simulate, remember=True)
 steps = 40 if QUICK else 400
 optimiser = optax.adam(optax.cosine_decay_schedule(0.05, steps), b2=0.9)
 
 
 @jax.jit
 def step(point, state):
-    updates, state = optimiser.update(jax.grad(loss)(point), state)
+    updates, state = optimiser.update(jax.grad(loss)(point, remembering), state)
     return optax.apply_updates(point, updates), state
 
 
@@ -84,6 +89,7 @@ for _ in trange(steps, desc="fitting", disable=IN_NOTEBOOK):
     best, state = jax.block_until_ready(step(best, state))
 
 fitted = np.exp(np.asarray(best, float))
+print(f"{remembering.stats.runs / steps:.1f} runs a step")
 print(f"loss after fitting: {loss(best):.6f}")
 print(", ".join(f"{name} = {entry:.5g}" for name, entry in zip(names, fitted, strict=True)))
 
@@ -144,24 +150,28 @@ if "--demo" in sys.argv:
 # %% [markdown]
 # ## Get a posterior with NumPyro
 #
-# The same box goes into a probabilistic model, and NUTS takes its gradients through it. Starting
-# at the fit spares the solver the wild parameters of a cold start.
+# The same box goes into a probabilistic model, and NUTS takes its gradients through it. The prior's
+# limits spare the solver the wild parameters of the warm-up. A sampler needs one gradient for
+# one point, so this box must not remember. `calibrate` is the way to spare it a search.
 
 # %%
 import numpyro
 import numpyro.distributions as dist
 from numpyro.infer import MCMC, NUTS, init_to_value
 
+calibrated = jsx.blackbox(simulate, **jsx.calibrate(simulate, fitted).options)
+
 
 def model():
-    log_parameters = numpyro.sample("log_parameters", dist.Normal(start, 0.5))
+    prior = dist.TruncatedNormal(start, 0.5, low=start - 1, high=start + 1)
+    log_parameters = numpyro.sample("log_parameters", prior)
     scatter = numpyro.sample("scatter", dist.LogNormal(-1.0, 1.0))
-    populations = simulate(jnp.exp(log_parameters))
+    populations = calibrated(jnp.exp(log_parameters))
     numpyro.sample("pelts", dist.LogNormal(jnp.log(populations), scatter), obs=pelts)
 
 
 at_the_fit = init_to_value(values={"log_parameters": best, "scatter": 0.22})
-count, depth = (10, 2) if QUICK else (250, 5)
+count, depth = (10, 2) if QUICK else (150, 4)
 kernel = NUTS(
     model, step_size=0.02, dense_mass=True, max_tree_depth=depth, init_strategy=at_the_fit
 )

@@ -4,7 +4,7 @@
 # A small network learns to balance a pole on a cart. One MuJoCo step is the black box. JAX chains
 # the steps in a `scan`, and takes the gradient by the network's weights in reverse mode.
 #
-# Box the step, not the episode. The box has 5 inputs, so a step costs 14 evaluations however many
+# Box the step, not the episode. The box has 5 inputs, so a step costs 15 evaluations however many
 # weights the policy has.
 
 # %%

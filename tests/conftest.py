@@ -1,13 +1,23 @@
 """Tests run in float64 unless they ask otherwise, on four CPU devices, with strict promotion."""
 
+import collections
 import gc
+import itertools
+import os
 
 import hypothesis
 import jax
+import jaxlib
 import numpy as np
 import pytest
 
 jax.config.update("jax_num_cpu_devices", 4)
+# Most of the time goes to compiling. This spares LLVM's passes, and leaves all of XLA's own.
+jax.config.update("jax_disable_most_optimizations", True)
+os.environ["JAX_DISABLE_MOST_OPTIMIZATIONS"] = "1"  # For the scripts that tests start.
+# Where XLA still has its older emitter, that halves the rest. The sweep keeps the usual one.
+if jaxlib.__version__.startswith("0.10.") and "JAXSIMPLEX_SWEEP" not in os.environ:
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 hypothesis.settings.register_profile(
     "seeded",
     derandomize=True,
@@ -32,6 +42,27 @@ def _precision(x64):
         # a cache or a cycle of garbage holds it.
         jax.clear_caches()
         gc.collect()
+
+
+def _in_float32(item):
+    parameters = getattr(getattr(item, "callspec", None), "params", {})
+    return "float32" in item.fixturenames or str(parameters.get("dtype")) == "float32"
+
+
+def _is_usual(item, seen):
+    """Of a test that is marked `sweep`, the usual run takes one case in `every`, or none."""
+    if (mark := item.get_closest_marker("sweep")) is None or "JAXSIMPLEX_SWEEP" in os.environ:
+        return True
+    every = mark.kwargs.get("every")
+    return every is not None and next(seen[item.function]) % every == 0
+
+
+def pytest_collection_modifyitems(config, items):
+    seen = collections.defaultdict(itertools.count)
+    usual = {item for item in items if _is_usual(item, seen)}
+    config.hook.pytest_deselected(items=[item for item in items if item not in usual])
+    items[:] = filter(usual.__contains__, items)
+    items.sort(key=_in_float32)  # Each change of precision empties JAX's caches.
 
 
 def pytest_collection_finish():

@@ -31,6 +31,10 @@ def wavy_gradient(x):
     return np.cos(x) * np.roll(x, 1) + np.roll(np.sin(x), -1) + np.exp(x.mean()) / x.size
 
 
+def sines(x):
+    return namespace(x).sin(x).sum()
+
+
 def rosenbrock(y):
     return (1 - y[0]) ** 2 + 100 * (y[1] - y[0] ** 2) ** 2
 

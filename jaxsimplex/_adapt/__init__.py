@@ -1,1 +1,5 @@
-"""What the values say, and where to look next. It is handed a way to get values."""
+"""One model of the error: along any line, f is a polynomial with falling terms, plus noise.
+
+`check` tests the model on two spare points. Where that fails, `noise` measures the one part and
+`search` finds radii at which the other holds. `verdict` says what may still be off.
+"""

@@ -6,13 +6,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsimplex._adapt.digits import SPREAD
-from jaxsimplex._adapt.findings import VISIBLE, Search, is_rough
-from jaxsimplex._adapt.mending import Suspicion, investigate
-from jaxsimplex._adapt.noise import LINE_POINTS, PIECES, measure_line, roughness
-from jaxsimplex._adapt.probing import Probing
-from jaxsimplex._adapt.quartic import NODES
-from jaxsimplex._adapt.search import Aim
+from jaxsimplex._adapt.mending import aim_for, causes_of, measured
+from jaxsimplex._adapt.noise import Noise
+from jaxsimplex._adapt.probing import Probing, largest, least_step, sizes
+from jaxsimplex._adapt.quartic import CENTRAL, best_radius
+from jaxsimplex._adapt.search import Search, search
+from jaxsimplex._adapt.thresholds import (
+    CLEAR,
+    COARSE,
+    EACH,
+    HOPELESS,
+    LOUD,
+    MARGIN,
+    REACH,
+    STRIDE,
+    VISIBLE,
+    WHOLE,
+    WIDE,
+)
+from jaxsimplex._adapt.verdict import Cause
 from jaxsimplex._kernels.arrays import Array, epsilon, own_arithmetic
 from jaxsimplex._plan.ladder import ladder
 from jaxsimplex._plan.problem import PROBE, CallArrays
@@ -23,20 +35,6 @@ from jaxsimplex._plan.solve import Values, solve
 from jaxsimplex._plan.stencil import Stencil, build_stencil, check_moves, settle
 
 EVALUATIONS_PER_COORDINATE, EXTRA_EVALUATIONS = 30, 50
-
-_AIM = Aim(rounds=12, reach=np.inf, floor=1e-29, start=1e-4, settles=False)
-
-# The lines on which an adaptive solver changes its steps, as shares of the function's length.
-_WIDE_LINES = (0.5, 0.05)
-
-# The errors of a solver's steps add up, while its jitter is that of the few steps that change.
-_BIAS_OVER_JITTER = 10
-
-# What stays of a line's noise on a piece of it: at most for a ripple, at least for a jump.
-_RIPPLE, _JUMP = 0.01, 0.2
-
-# A stencil passes when it is within this many predicted errors of the probes' slopes.
-_PASS = 30.0
 
 
 class Measurement(NamedTuple):
@@ -51,6 +49,8 @@ class Measurement(NamedTuple):
 
 
 class _Trial(NamedTuple):
+    """A stencil's miss of the probes' slopes: in predicted errors, and beside the largest slope."""
+
     score: float
     stencil: str
     radius: np.ndarray
@@ -71,130 +71,102 @@ class Calibrator:
         self._probing = Probing(sampler, site, centre, precision)
         self._free = np.broadcast_to(sum(site.room()) > 0, site.x.shape)[0]
         self._given_noise = request.outputs.join(row.noise, sampler.dtype, np.nan) + 0 * centre
-
-        n, order = request.inputs.size, request.order
-        self._budget = EVALUATIONS_PER_COORDINATE * n + EXTRA_EVALUATIONS
-        self._reserve = (2 if order <= 4 else 1) * order * (n + 1)
+        self._budget = EVALUATIONS_PER_COORDINATE * request.inputs.size + EXTRA_EVALUATIONS
+        self._trial_cost = request.order * (request.inputs.size + 1)
 
     @own_arithmetic()
     def measure(self, stencil: str | None) -> Measurement:
         """Measure, and choose a stencil unless one is given."""
-        site, name = self._probing.site, self._request.method.stencil
-        layout = self._stencil(name, site.radius[0])
-        check_moves(self._request.inputs, site, layout, self._probing.sampler.float32)
-        if not np.isfinite(self._probing.centre).all():
+        probing, name = self._probing, self._request.method.stencil
+        usual = probing.site.radius[0]
+        layout = self._stencil(name, usual)
+        check_moves(self._request.inputs, probing.site, layout, probing.sampler.float32)
+        if not np.isfinite(probing.centre).all():
             trouble = "fun is not finite at the point itself. Calibrate where it is."
-            noise = np.zeros(self._request.outputs.size)
-            return Measurement(noise, site.radius[0], name, self._spent, [trouble])
-        search, noise = self._search(self._given_noise)
+            return Measurement(np.zeros(probing.centre.size), usual, name, self._spent, [trouble])
+        unknown = np.isnan(self._given_noise)
+        noise, spent = measured(
+            probing,
+            np.nan_to_num(self._given_noise),
+            unknown & self._free.any(),
+            sizes(probing.site)[0],
+        )
+        self._spent += int(spent[0])
+        level = np.where(
+            unknown, np.maximum(noise.level, probing.rounding(abs(probing.centre))), noise.level
+        )
         if not self._free.any():
-            return Measurement(noise[0], site.radius[0], name, self._spent, [])
-        jitters = np.False_
-        if (wide := self._wide_noise(search, noise)) is not None:
-            louder, lengths = wide
-            search, found = self._search(louder, lengths / 3)
-            jitters, noise = louder > noise, found
-            noise = np.where(jitters, _BIAS_OVER_JITTER * noise, noise)
-        trial = self._check(search, stencil)
-        troubles, caveat = self._troubles(search, trial), ""
-        if jitters.any():
+            return Measurement(level[0], usual, name, self._spent, [])
+        found = self._search(noise)
+        trial, caveat = self._best_trial(found, stencil), ""
+        if noise.stepped.any():
             caveat = (
                 " That noise shows only over wide steps, as an adaptive solver's error does. "
                 "Tighten its tolerance for more digits."
             )
-        if self._flat(search).any():
+        elif (noise.width < WIDE / STRIDE / MARGIN).any():
+            caveat = (
+                " fun varies far faster than the size of x suggests. If it is an adaptive solver, "
+                "those slopes may be its error's: tighten its tolerance."
+            )
+        if self._flat(found).any():
             caveat += (
-                f" No change shows above the noise along {self._named(self._flat(search))}. "
+                f" No change shows above the noise along {self._named(self._flat(found))}. "
                 "Pass scale if fun does depend on that, over larger steps."
             )
-        noise = np.where(np.isnan(self._given_noise), noise, self._given_noise)
-        return Measurement(noise[0], trial.radius, trial.stencil, self._spent, troubles, caveat)
+        troubles = self._troubles(found, trial)
+        if troubles and noise.stepped.any():
+            troubles.append(caveat.strip())
+        return Measurement(level[0], trial.radius, trial.stencil, self._spent, troubles, caveat)
 
-    def _search(self, noise: np.ndarray, first: Array = np.inf) -> tuple[Search, np.ndarray]:
-        """Search all coordinates. Where `noise` is NaN it is measured."""
-        unknown, none = np.isnan(noise), np.zeros_like(noise)
-        needed = np.ones_like(unknown)[..., None] & self._free
-        suspicion = Suspicion(needed, np.nan_to_num(noise), unknown, none, none > 0)
-        left = self._budget - self._reserve - self._spent
-        found = investigate(self._probing, suspicion, _AIM, left, first)
+    def _search(self, noise: Noise) -> Search:
+        """Search every entry for as long as it gains, and the budget leaves two trials."""
+        probing, n = self._probing, len(self._free)
+        aim = aim_for(probing, noise, np.True_, sizes(probing.site)[0], 1)
+        trials = min(2 * self._trial_cost, max(self._trial_cost, self._budget // 3))
+        rounds = (self._budget - self._spent - trials - 2 * n) // (len(CENTRAL) * n)
+        # A coordinate at 0 may be of any size. Without noise, what shows far out can be trusted.
+        clean = np.all(noise.level <= LOUD * probing.precision * noise.size)
+        boundless = (probing.site.x == 0) & (probing.site.scale == 0) & clean
+        widest = np.where(boundless, np.inf, aim.widest)
+        aim = aim._replace(tolerance=0 * aim.tolerance, widest=widest, rounds=max(rounds, 1))
+        needed = np.ones_like(noise.stepped)[..., None] & self._free
+        found = search(probing, needed, noise.level, aim)
         self._spent += int(found.spent[0])
-        # Coordinates that were done before a slope showed on stairs took the values for exact.
-        best, stair = found.search.entries, found.search.stair
-        climbs = (stair > 0) & (best.noise >= SPREAD * stair) & (abs(best.slope) > best.error)
-        if unknown.any() and climbs.any():
-            return self._search(found.noise, first)
-        return found.search, found.noise
+        return found
 
-    def _wide_noise(self, search: Search, noise: np.ndarray) -> tuple[Array, Array] | None:
-        """Return the noise on longer lines, if it is far louder there, and their lengths.
-
-        An adaptive solver is smooth for as long as it takes the same steps, but with a slope that
-        is wrong. Its error shows as noise only where the steps change.
-        """
-        probing, radii = self._probing, search.radii
-        if is_rough(search, probing.size).any() or self._failed(search).any():
-            return None
-        size = np.where(probing.own_size > 0, probing.own_size, 1)
-        length = np.fmin(
-            (radii.second_order * np.sqrt(2 * np.maximum(radii.signal, 1)))[:, 0], size / 3
-        )
-        # Beyond its own length any function looks like noise, but none louder than its swing.
-        swing = 5 * np.nansum(abs(search.entries.slope) * length[:, None], -1)
-        swing += 5 * np.nansum(
-            search.entries.bend / search.entries.radius * length[:, None] ** 2, -1
-        )
-        # A size far above 1 is often an origin, and then a share of it means nothing.
-        scales = [(0.02 * size, swing)] if (length < 0.01 * size).any() and size.max() < 100 else []
-        spare = self._budget - self._reserve - NODES * len(self._free)
-        for lengths, least in [*scales, *((share * length, 0) for share in _WIDE_LINES)]:
-            if self._spent + 2 * LINE_POINTS > spare:
-                break
-            louder, loudest = np.isnan(self._given_noise), np.zeros_like(noise)
-            for back in (False, True):  # On both sides, since one kink nearby is no noise.
-                line = measure_line(probing, lengths, np.ones(1, bool), back)
-                self._spent += LINE_POINTS
-                loudest = np.maximum(loudest, line.noise)
-                louder &= line.noise > 30 * np.maximum(noise, probing.precision * line.extent)
-                if not back and np.all(least == 0):
-                    louder &= ~self._is_ripple(lengths, np.where(louder, loudest, np.nan)[0], spare)
-                if not louder.any():
-                    break
-            louder &= (loudest > least) & ((least == 0) | (loudest < 0.03 * abs(probing.centre)))
-            if louder.any():
-                return np.where(louder, loudest, noise), lengths
-            if np.all((loudest > 0) & (least == 0)):
-                break
-        return None
-
-    def _is_ripple(self, lengths: Array, noise: Array, spare: int) -> Array:
-        """Look closer where `noise` is not NaN: a ripple turns smooth, a change of step not."""
-        start, width, shares = 0.0, 1.0, np.full((len(noise), 1), np.nan)
-        while np.isfinite(noise).any() and self._spent + PIECES * LINE_POINTS < spare:
-            self._spent += PIECES * LINE_POINTS + 1
-            shares = roughness(self._probing, lengths, start, width) / noise[:, None]
-            worst, width = np.nan_to_num(shares).max(0), width / PIECES
-            start += width * worst.argmax()
-            if not _RIPPLE <= worst.max() < _JUMP or width < 1 / PIECES:
-                break
-        return shares.max(-1) < _RIPPLE
-
-    def _failed(self, search: Search) -> Array:
+    def _failed(self, found: Search) -> Array:
         """Mark the coordinates along which no probe was finite."""
-        return self._free & np.isnan(search.radii.radius[0, 0])
+        return self._free & np.isnan(found.best.estimate[0]).any(0)
 
-    def _flat(self, search: Search) -> Array:
+    def _flat(self, found: Search) -> Array:
         """Mark the coordinates that changed the function by no more than its noise."""
-        return self._free & ~(search.radii.signal[0, 0] > VISIBLE)
+        seen = (found.best.change > CLEAR * found.best.noise) | found.limited
+        return self._free & ~seen[0].any(0) & ~self._failed(found)
 
-    def _radius_for(self, search: Search, order: int) -> Array:
-        best, cap = search.radii, 0.1 * self._probing.size
-        radius = best.first_order if order == 1 else best.second_order
+    def _radius_for(self, found: Search, order: int) -> Array:
+        """Return the widest radius that truncates no output more than noise blurs the worst."""
+        best, site, low = found.best, self._probing.site, min(order, 2)
+        usual = sizes(site)[1]
+        seen = best.change > CLEAR * best.noise
+        radius = best_radius(best, low)
+        # A coordinate that is straight alone may bend with others, so it stays narrow if it can.
+        enough = np.maximum(site.radius[:, None], best.noise / (EACH * WHOLE[1] * best.size))
+        radius = np.where(
+            best.bend + best.higher > VISIBLE * best.noise, radius, np.fmin(radius, enough)
+        )
+        blur = best.noise / (radius * best.size)
+        worst = np.minimum(largest(blur, -2, seen), EACH)
+        wider = radius * np.fmax(worst / blur, 1) ** (1 / low)
         if order > 2:
-            # The function varies over a length of about radius * sqrt(signal).
-            widening = np.sqrt(np.maximum(best.signal, 1)) ** (1 - 3 / (order + 1))
-            radius = np.clip(radius * widening / 2, radius, np.maximum(radius, cap))
-        radius = np.where((best.signal == 0) & (radius > cap), cap, radius)
-        return np.where(np.isnan(radius[0, 0]), self._probing.site.radius[0], radius[0, 0])
+            # The function varies over the length at which its cubic term is as large as its slope.
+            length = np.fmin(radius / np.sqrt(blur), np.maximum(radius, usual))
+            wider = np.maximum(wider, radius * (length / radius) ** (1 - 3 / (order + 1)) / 2)
+        radius = 1 / largest(
+            1 / np.minimum(wider, np.maximum(best.radius, REACH * usual)), -2, seen
+        )
+        radius = np.where(seen.any(-2), radius[:, 0], COARSE * usual)
+        return np.where(self._failed(found) | ~self._free, site.radius, radius)[0]
 
     def _stencil(self, name: str, radius: np.ndarray) -> Stencil:
         method = dataclasses.replace(self._request.method, stencil=name)
@@ -202,53 +174,51 @@ class Calibrator:
         return build_stencil(method, site, False, self._probing.sampler.float32)
 
     def _candidates(
-        self, search: Search, stencil: str | None, trials: list[_Trial]
+        self, found: Search, stencil: str | None, trials: list[_Trial]
     ) -> Iterator[tuple[str, np.ndarray]]:
         """Yield stencils and radii to try, for as long as the `trials` so far leave a reason."""
-        method, usual = self._request.method, self._probing.site.radius[0]
-        multiples = abs(ladder(method.order, method.ratio, True, usual.dtype).multiples)
+        method, site = self._request.method, self._probing.site
+        multiples = abs(ladder(method.order, method.ratio, True, site.x.dtype).multiples)
         given = given_radii(self._request.inputs, self._row)
+        least = least_step(site, self._probing.sampler.float32)[0] / multiples.min()
 
         def allowed(radius: np.ndarray) -> Array:
-            floored = np.maximum(radius, 8 * self._probing.grain[0] / multiples.min())
-            return np.where(given, usual, floored)
+            return np.where(given, site.radius[0], np.maximum(radius, least))
 
-        radius = self._radius_for(search, method.order) / multiples[: method.order].max()
+        radius = self._radius_for(found, method.order) / multiples[: method.order].max()
         yield stencil or "regular", allowed(radius)
         if not stencil and trials[0].score > 1:
             yield "coordinate", allowed(radius)
-        for attempt in range(3):
-            best = min(trials, key=lambda trial: trial.score)
-            if np.all(given) or best.score <= _PASS / 3:
-                return
+        # Mixed derivatives punish the radii that suit a coordinate alone.
+        while not np.all(given) and (best := min(trials)).score > CLEAR and trials[-1] is best:
             # The score is truncation over noise: shrink to where the two would balance.
-            factor = best.score ** (-1 / (method.order + 1)) if best.score < np.inf else 1 / 32
-            smaller = best.radius * factor ** (1 + attempt / 2)
-            if best.stencil == "regular" and attempt == 0:
-                # Mixed derivatives punish the large radii of coordinates that are straight alone.
-                smaller = np.minimum(radius, np.maximum(smaller, usual))
-            yield best.stencil, allowed(smaller)
+            factor = max(best.score ** (-1 / (method.order + 1)), STRIDE**-2)
+            yield best.stencil, allowed(best.radius * factor)
 
-    def _check(self, search: Search, stencil: str | None) -> _Trial:
+    def _best_trial(self, found: Search, stencil: str | None) -> _Trial:
         """Try radii on the stencils that would use them, against the slopes of the probes."""
-        probing, order, entries = self._probing, self._request.order, search.entries
-        known = self._free & ~self._failed(search)
-        slope, error = entries.slope[0][:, known], entries.error[0][:, known] / 2
+        probing, order, best = self._probing, self._request.order, found.best
+        known = self._free & ~self._failed(found)
+        slope, size, error = (a[0][:, known] for a in (best.estimate, best.size, best.error))
         trials: list[_Trial] = []
-        for name, radius in self._candidates(search, stencil, trials):
-            layout = self._stencil(name, radius)
-            if trials and self._spent + order * (len(radius) + 1) > self._budget:
-                break
+        for name, radius in self._candidates(found, stencil, trials):
+            layout, width = self._stencil(name, radius), radius[known]
+            if self._spent + self._trial_cost > self._budget:
+                return min(trials, default=_Trial(0.0, name, radius, 0.0))
             if not trials:
                 gain = abs(layout.ladder.weights / layout.step_and_lean()[0]).sum(-2)
-                predicted = (gain * entries.noise[0])[:, known] + error
-            moved, last, count = probing.sampler.values(Points(layout.corners, role=PROBE))
-            self._spent += int(count[0])
-            values = Values(moved, last, probing.centre)
+                predicted = (gain * best.noise[0])[:, known] + error / MARGIN
+            sampled = probing.sampler.values(Points(layout.corners, role=PROBE))
+            self._spent += int(sampled.spent[0])
+            values = Values(sampled.moved, sampled.last, probing.centre)
             jacobian = solve(layout, order, values, probing.precision, 0.0).jacobian
-            miss, width = abs(jacobian[0][:, known] - slope), radius[known]
-            score = np.nan_to_num((miss / predicted).max(initial=0), nan=np.inf)
-            relative = (miss * width).max(initial=0) / (abs(slope) * width).max(initial=0)
+            miss = abs(jacobian[0][:, known] - slope)
+            score = np.nan_to_num(
+                np.where(miss == 0, 0, miss / predicted).max(initial=0), nan=np.inf
+            )
+            relative = (np.maximum(miss, predicted) * width).max(initial=0) / (size * width).max(
+                initial=0
+            )
             trials.append(_Trial(float(score), name, radius, float(relative)))
         # Below a score of 1 the probes cannot tell stencils apart, and the default wins.
         return min(trials, key=lambda trial: (max(trial.score, 1), trial.stencil != "regular"))
@@ -257,27 +227,35 @@ class Calibrator:
         names = [self._request.inputs.entry_name(int(j)) for j in np.flatnonzero(marks)[:4]]
         return ", ".join(names[:3]) + (" and more" if len(names) > 3 else "")
 
-    def _troubles(self, search: Search, trial: _Trial) -> list[str]:
+    def _troubles(self, found: Search, trial: _Trial) -> list[str]:
         named, troubles = self._named, []
-        if (failed := self._failed(search)).any():
+        causes = causes_of(self._probing, found, 1)[0]
+        if (failed := self._failed(found)).any():
             troubles.append(
                 f"fun is not finite near the point along {named(failed)}, at any radius "
                 "tried. Pass bounds that keep it in its domain."
             )
-        if (rough := is_rough(search, self._probing.size)[0, 0]).any():
+        if (rough := (causes >= Cause.ROUGH).any(0) & self._free & ~failed).any():
             troubles.append(
                 f"fun has a kink or a jump along {named(rough)}: no radius made it look "
                 "smooth. Calibrate at another point, use smooth, or pass noise if it is rounded."
             )
-        if not troubles and self._flat(search)[self._free].all():
-            troubles.append(
+        if troubles:
+            return troubles
+        if self._flat(found)[self._free].all():
+            return [
                 "fun is flat, or changes by no more than its noise, along every coordinate. "
                 "Pass scale if they need larger steps, or use smooth if it jumps."
-            )
-        if not troubles and trial.score > _PASS and not trial.relative_error < 1e-4:
-            troubles.append(
+            ]
+        if trial.score > LOUD and not trial.relative_error < EACH:
+            return [
                 f"The {trial.stencil} stencil disagrees with the probes by a relative "
                 f"{trial.relative_error:.1g}. Leave radius and stencil unset, pass noise if fun "
                 "is rounded inside, or pass bounds if it fails nearby."
-            )
-        return troubles
+            ]
+        if trial.relative_error > HOPELESS and (causes == Cause.NOISE).any():
+            return [
+                f"fun is so noisy that its slopes are off by a relative {trial.relative_error:.1g} "
+                "at best. Tighten its tolerance, or use smooth if it is random."
+            ]
+        return []

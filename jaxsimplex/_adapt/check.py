@@ -1,212 +1,285 @@
-"""The check of a Jacobian from the values that gave it, at no cost.
+"""The check: two spare points on a line that no stencil follows must fit its derivative."""
 
-The arms of a regular simplex sum to 0, so the gradient drops out of the sum of the slopes along
-them. What is left is one sample of the noise and truncation in a slope. The rest is read from how
-the values bend, and from their digits. Sizes here are changes of value over one radius.
-"""
-
-import math
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsimplex._adapt.columns import CLEAR, as_unclear, drowned, outweighed
-from jaxsimplex._adapt.digits import read_digits
-from jaxsimplex._adapt.lattice import FOR_SLOPES, Changes, on_a_lattice, surely_smooth
-from jaxsimplex._adapt.mending import Suspicion
-from jaxsimplex._adapt.probing import Probing, largest, possible
-from jaxsimplex._adapt.signs import Sizes, Spare, hides_a_quantum, misleading, terms
-from jaxsimplex._adapt.verdict import LIMIT
+from jaxsimplex._adapt.probing import (
+    GOLDEN,
+    Probing,
+    inward,
+    largest,
+    possible,
+    shares,
+    sizes,
+    unit,
+)
+from jaxsimplex._adapt.thresholds import (
+    COARSE,
+    CUBIC,
+    EACH,
+    FAR,
+    LIMIT,
+    MARGIN,
+    MOST_GAIN,
+    STATIONARY,
+    STRAIGHT,
+    VISIBLE,
+    WIDE,
+)
+from jaxsimplex._adapt.verdict import accurate, tolerance
 from jaxsimplex._kernels.arrays import Array, namespace
-from jaxsimplex._kernels.simplex import gamma
-from jaxsimplex._plan.solve import Solution, Values, plane_misses
-from jaxsimplex._plan.stencil import SPARE, Stencil
+from jaxsimplex._plan.crosses import Cross
+from jaxsimplex._plan.radius import Neighbourhood
+from jaxsimplex._plan.solve import Values
+from jaxsimplex._plan.stencil import Stencil, settle
 
-# The relative error that passes at order 2: of a whole gradient, and of each entry.
-_IN_NORM, IN_ENTRY = 3e-7, 1e-3
+_LEAST_SPREAD = GOLDEN**-2
 
-# That of an entry at order 1, where the sample overstates noise.
-_IN_ENTRY_BY_BENDS = 3e-3
 
-# So many times the error of a clean, well-scaled function pass whatever the size of the gradient.
-_ORDINARY = 100
+class Spares(NamedTuple):
+    """Two points `(..., 2, n)` on a line, and their places `(..., 1, 1)` on it, in radii."""
 
-# So many do in an entry that is not clear, since that error comes from the other coordinates.
-_PLAIN_BEND = 2.5
+    points: Array
+    near: Array
+    far: Array
 
 
 class Check(NamedTuple):
-    """What the values say.
+    """What the spare points say. Errors are changes of value over one radius.
 
     Attributes:
-        error: `(..., m, 1)`: what was measured of the error in a change.
-        rounding: `(..., m, 1)`: the part of that which rounding and the user's noise explain.
-        bend: `(..., m, 1)`: the largest term of the second order.
-        flat: `(..., m, 1)`: the outputs that did not change.
-        wants_simplex: `(..., m)`: those that one more simplex may settle.
+        error: `(..., m, 1)`: that of each output's derivative.
+        unexplained: `(..., m, 1)`: whether the known noise does not account for the miss.
+        failed: `(..., m, n)`: the entries that cannot be trusted.
+        unseen: `(..., m, n)`: those that do not stand out from the error.
+        spoilt: `(..., m, 1)`: whether the error is above the limit, beside the largest entry.
+        length: `(..., n)`: a guess of that over which the function varies.
     """
 
-    suspicion: Suspicion
     error: Array
-    rounding: Array
-    bend: Array
-    flat: Array
-    wants_simplex: Array
+    unexplained: Array
+    failed: Array
+    unseen: Array
+    spoilt: Array
+    length: Array
 
-    def narrowed(self, marks: Array) -> "Check":
-        needed = self.suspicion.needed & marks
-        return self._replace(suspicion=self.suspicion._replace(needed=needed))
-
-
-def _spare_sample(
-    probing: Probing, stencil: Stencil, order: int, gradients: Array, spare: Spare, even: Array
-) -> Array:
-    xp, n = probing.xp, stencil.x.shape[-1]
-    misses = plane_misses(stencil, gradients, spare.points, spare.values, probing.centre)
-    misses = misses[..., :order, :, :]
-    factors = (stencil.ladder.weights / stencil.ladder.multiples)[..., :order, None, :]
-    replaced = spare.replaced[..., :1, :]
-    sample = abs((misses * factors).sum(-3)) * xp.where(replaced, 1, (n + 1) ** 0.5)
-    if n == 1 and order == 2:
-        # Mirrored arms leave a second radius, at which the even part must be a parabola's too.
-        mirrored = (stencil.ladder.multiples[..., 1, None, :] == -1) & replaced
-        at_zero = abs(probing.centre[..., None]) <= 1e-6 * abs(even)
-        mismatch = abs(misses.mean(-3) - SPARE**2 * even)
-        sample = xp.where(mirrored & ~at_zero, xp.maximum(sample, mismatch), sample)
-    return sample
+    @property
+    def silent(self) -> Array:
+        """Mark the coordinates that failed without a trace. Under loud noise none would show."""
+        loud = (self.unexplained & self.spoilt).any(-2)
+        return self.unseen.all(-2) & self.failed.any(-2) & ~loud
 
 
-def _rounded(
-    probing: Probing,
-    changes: Array,
-    spare: Spare,
-    even: Array,
-    slope: Array,
-    radius: Array,
-    sizes: Sizes,
-) -> Array:
-    """Mark the outputs whose changes, `(..., k, m, n)`, are whole numbers of one step."""
-    odd = changes[..., 0, :, :] - even
-    if not possible(unsure := ~surely_smooth(odd, even, sizes.top, sizes.error)):
-        return unsure
-    last = (spare.values - probing.centre[..., None, :])[..., None]
-    parts = [part[..., k, :, :] for k in range(changes.shape[-3]) for part in (changes, last)]
-    every = namespace(changes, last).concatenate(parts, -1)
-    seen = Changes(every, odd, even, slope, radius, sizes.floor, sizes.error)
-    return unsure & on_a_lattice(probing, seen, FOR_SLOPES)
+def _fitted(steps: Array, room: Array, least: Array, most: Array) -> tuple[Array, Array]:
+    """Return how many `steps` fit into the `room`, within limits, and the steps cut to that."""
+    xp = namespace(steps, room, least, most)
+    count = xp.clip(1 / largest(steps / room, -1), least, most)
+    return count, xp.minimum(steps, room / count)
 
 
-def _accurate(
-    promised: int, slope: Array, radius: Array, sizes: Sizes, sample: Array, of_bends: Array
-) -> tuple[Array, Array]:
-    """Mark the outputs that are within tolerance, and the entries that may stay if they are not.
+def spares_for_slopes(
+    site: Neighbourhood, stencil: Stencil, order: int, given: bool, float32: Array | None
+) -> Spares:
+    """Place the points on one side of x, where bounds and signs leave room.
 
-    `of_bends` marks a sample from one simplex around x, which is the sum of its even parts.
+    The far one sees a staircase or a solver that is smooth over the radius with a wrong slope.
+    Neither leaves a radius that was given.
     """
-    xp, change, error = namespace(sizes.error, slope, of_bends), sizes.change, sizes.error
-    in_norm = _IN_NORM ** (min(promised, 2) / 2)
-    # If the bends have one sign, an entry is off by at most √(n + 1) such samples.
-    by_bends = min(_IN_ENTRY_BY_BENDS, LIMIT / math.sqrt(change.shape[-1] + 1))
-    in_entry = xp.where(of_bends, by_bends, IN_ENTRY)
-    whole = largest(error / radius, -1, radius > 0) <= in_norm * slope.max(-1, keepdims=True)
-    each = (error <= in_entry * change) | (radius == 0) | (sample == 0)
-    may_stay = xp.where(whole & of_bends, in_entry, xp.minimum(in_norm / 3, in_entry))
-    return whole & each.all(-1, keepdims=True), error < may_stay * change
+    xp, radius = namespace(*site), abs(stencil.radius)
+    steps = radius * unit(shares(site.x) * (radius > 0))
+    if given:
+        far = np.ones_like(site.precision) if xp is np else xp.ones_like(site.precision)
+        near = far / _LEAST_SPREAD
+    else:
+        # The best radius of order 2, where noise and the cubic term weigh alike.
+        near = site.precision ** (1 / 3 - 1 / (order + 1))
+        far = xp.maximum(FAR[1] / site.precision ** (1 / (order + 1)), _LEAST_SPREAD * near)
+    if site.lower is not None:
+        far, steps = _fitted(steps, xp.maximum(*site.room()), _LEAST_SPREAD * near, far)
+    # At order 1 the stencil may look up alone, and the points then look down.
+    offsets = inward(site, far * steps, (site.x >= 0) & (order == 1))[..., None, :]
+    near, far = near[..., None], far[..., None]
+    offsets = xp.concatenate(xp.broadcast_arrays(offsets * (near / far), offsets), -2)
+    return Spares(settle(site.x[..., None, :] + offsets, site, float32), near, far)
 
 
-def check_values(
+def _within(x: Array, radius: Array) -> Array:
+    """Return the share of the radius that lies within the size of x. The rest may not be f at x."""
+    return namespace(x, radius).where((x != 0) & (abs(x) < radius), abs(x) / radius, 1)
+
+
+def _length(probing: Probing, radius: Array, spread: Array) -> Array:
+    """Return the size of x, or more if values that `spread` so little show it to be no limit."""
+    xp, (own, usual) = namespace(spread), sizes(probing.site)
+    share = (spread / abs(probing.centre)).max(-1, keepdims=True)
+    return xp.fmax(own, xp.minimum(radius[..., 0, :] / share, COARSE * usual))
+
+
+def _judged(
+    probing: Probing,
+    size: Array,
+    within: Array,
+    excess: Array,
+    floor: Array,
+    whole: Array,
+    length: Array,
+) -> Check:
+    """Compare the `excess` of the miss, and the `floor` of known noise, with each entry's size."""
+    error, unexplained = MARGIN * excess + floor, ~(excess <= 0)
+    failed = ~accurate(probing, size, error, whole, ~unexplained)
+    if possible(within < 1):
+        # A radius far above its coordinate's size overstates what that coordinate does.
+        own, usual = sizes(probing.site)
+        leaks = excess > whole * largest(size * (own / usual)[..., None, :], -1)
+        failed = (
+            failed
+            | (within < 1) & (excess > EACH * within * size)
+            | leaks & (within < 1).any(-1, keepdims=True)
+        )
+    spoilt = error > LIMIT * largest(size, -1)
+    return Check(error, unexplained, failed, size <= VISIBLE * error, spoilt, length)
+
+
+def _bends(stencil: Stencil, values: Values) -> Array:
+    """Return `(..., m, n)`: each coordinate's own quadratic term, from two simplices' values."""
+    xp, multiples = namespace(*values), stencil.ladder.multiples[..., :2, None, :1]
+
+    def quadratic(found: Array) -> Array:
+        changes = found[..., :2, :, :] - values.centre[..., None, None, :]
+        slopes = xp.swapaxes(changes, -1, -2) / multiples
+        gap = multiples[..., 0, :, :] - multiples[..., 1, :, :]
+        return (slopes[..., 0, :, :] - slopes[..., 1, :, :]) / gap
+
+    bends = quadratic(values.moved)
+    if values.last is None or bends.shape[-1] == 1:
+        return abs(bends)
+    # An arm of a regular simplex moves the other coordinates too, as the last arm does further.
+    base, _, last = (abs(c[..., :1, :] - stencil.x[..., None, :]) for c in stencil.corners)
+    share = (largest(base, -1) / largest(last, -1)) ** 2
+    others = xp.nansum(abs(bends), -1, keepdims=True) / bends.shape[-1] ** 2
+    own = abs(bends - share * quadratic(values.last[..., None, :]))
+    return xp.where(share < np.inf, own, abs(bends) - others)
+
+
+def check_slopes(
     probing: Probing,
     stencil: Stencil,
     order: int,
-    promised: int,
     values: Values,
-    spare: Spare | None,
-    solution: Solution,
-    given_noise: Array,
+    jacobian: Array,
+    spares: Spares,
+    at_spares: Array,
+    noise: Array,
 ) -> Check:
-    """Check the first `order` simplices, to the tolerance of the order that is `promised`.
+    """Check a `jacobian`, `(..., m, n)`, that came from the `values` of `order` simplices.
 
-    An output with a failed vertex fails.
+    Less the tangent, f is b·t² on the line. The far point gives b, and the near one must then
+    fit. What it misses by is the slope's error, plus noise, plus a little of the cubic term.
     """
-    xp, centre = probing.xp, probing.centre[..., None]
-    radius = abs(stencil.radius)[..., None, :]
-    moved = xp.swapaxes(values.moved[..., :order, :, :], -1, -2)
-    if stencil.free is not None:
-        moved = xp.where(stencil.free[..., None, None, :], moved, centre[..., None, :, :])
-    changes = moved - centre[..., None, :, :]
-    signed_even, slope = terms(stencil, changes, min(order, 2)), abs(solution.jacobian)
-    change, even = slope * radius, abs(signed_even)
-    top, bend = change.max(-1, keepdims=True), even.max(-1, keepdims=True)
+    xp, x, centre = namespace(jacobian, at_spares), probing.site.x, probing.centre[..., None]
+    offsets, radius = spares.points - x[..., None, :], abs(stencil.radius)[..., None, :]
+    change, within = abs(jacobian) * radius, _within(x[..., None, :], radius)
 
-    if spare is None:
-        samples = [moved.max((-3, -1)), moved.min((-3, -1)), moved[..., -1, :, 0]]
-    else:  # Any vertex of a regular simplex moves every coordinate.
-        samples = [moved[..., 0, :, 0], moved[..., -1, :, -1], spare.values[..., 0, :]]
-    # Round points give round values. Only the regular simplex is sure to have none.
-    round_radius = abs(stencil.radius) if spare is None else None
-    digits = read_digits(probing, samples, round_radius, (top + bend == 0)[..., 0])
-    flat, step = digits.flat[..., None], digits.step[..., None]
-    # A stable function is exact for an x that is off by one rounding, and rounds its result.
-    size = abs(centre) + largest(slope * abs(stencil.x)[..., None, :], -1)
-    floor = probing.precision / 4 * size
-    rounding = xp.maximum(floor, xp.maximum(digits.noise, given_noise)[..., None])
+    def departure(k: int, place: Array) -> Array:
+        tangent = (jacobian * offsets[..., k, None, :]).sum(-1, keepdims=True)
+        return (at_spares[..., k, :, None] - centre - tangent) / place
 
-    precision = probing.site.precision[..., None]
-    slope_share = xp.minimum(_ORDINARY * precision ** (order / (order + 1)), 5e-3)
-    bend_rate = precision ** ((order - 1) / (order + 1))
-    bend_share = xp.minimum(_ORDINARY * bend_rate, 0.05)
-    if spare is None:
-        # Terms that fall at one rate give the next. Noise would not be as symmetric as a minimum.
-        last = even if order <= 2 else abs(terms(stencil, changes, order))
-        guess = last * xp.minimum(1, last / change) ** (1 / max(order - 1, 1))
-        sample = xp.where(change <= _ORDINARY * rounding + bend_share * even, 0, guess)
-        loudest, measured = sample.max(-1, keepdims=True), rounding
-    else:
-        loudest = sample = _spare_sample(
-            probing, stencil, order, solution.gradients, spare, signed_even
-        )
-        measured = xp.maximum(rounding, sample)
-    error, explained = xp.maximum(rounding, sample), loudest <= 10 * rounding
-    leak = 0 if spare is None else 4 * gamma(even.shape[-1], -1) ** 2 * even.sum(-1, keepdims=True)
-    sizes = Sizes(change, even, leak, error, top, bend, floor, rounding)
+    near, far = departure(0, spares.near), departure(1, spares.far)
+    bend = (far - near) / (spares.far - spares.near)
+    miss = abs(near - bend * spares.near)
 
-    ordinary = xp.maximum(rounding, loudest) <= slope_share * top + bend_share * bend
-    # Where the bend shows through the rounding, a minimum is found as well as values can find it.
-    ordinary |= explained & (12 * rounding <= bend) & (step < 1e-10 * size)
-    hidden = rounded = np.False_
-    if spare is not None and change.shape[-1] > 1:
-        hidden = hides_a_quantum(probing, max(promised, 2), sizes) & explained & (step == 0)
-        rounded = _rounded(probing, changes, spare, signed_even, slope, radius, sizes)
-    misleads, kink = misleading(probing, stencil, changes, sizes, hidden)
-    misleads |= rounded
-    # Noise is as loud in the even parts as in the sample. Order 1 has none to compare.
-    quiet = loudest < (0.01 * bend if order > 1 else np.inf)
-    wants_simplex = (~explained | kink) & ~misleads & quiet
-    misleads |= kink
-    needed = unclear = change < CLEAR * error
-    if possible(unclear):
-        needed = drowned(probing, radius, sizes, order)
-        # The bend excuses an error that is large beside the slopes, but not in every entry.
-        bent = error > slope_share * top
-        # A simplex that was added has the narrower radius of the promised order.
-        narrowing = precision ** (1 / (min(order, promised) + 1) - 1 / (order + 1))
-        plain = slope_share * narrowing * top + _PLAIN_BEND * bend_rate * bend
-        fast = (loudest > plain * narrowing ** (order - 1)) & ~explained
-        share = xp.minimum(_ORDINARY**2 * precision ** (1 - 1 / (min(promised, 2) + 1)), LIMIT)
-        share = xp.where(bent, share, xp.maximum(share, IN_ENTRY))
-        needed |= unclear & ordinary & ~flat & outweighed(radius, sizes, share, bend_share, fast)
-        needed |= as_unclear(needed, sizes)
-    if possible(~ordinary | misleads | flat):
-        of_bends = np.False_ if spare is None or order > 1 else ~spare.replaced[..., :1, :]
-        accurate, clear = _accurate(promised, slope, radius, sizes, sample, of_bends)
-        passed = digits.constant[..., None] | (~flat & (ordinary | accurate))
-        needed |= misleads | (~passed & ~clear)
+    deviation = xp.maximum(probing.rounding_near(change, radius), noise[..., None])
+    gain = largest(abs(stencil.ladder.weights / stencil.ladder.multiples).sum(-2)[..., None, :], -1)
+    spare_gain = gain + 2**0.5 / spares.near / (1 - spares.near / spares.far)
+    # A bend excuses a miss only over a radius that is small beside x, and beside the unit of x.
+    in_unit = xp.where(probing.site.scale[..., None, :] > 0, 1, WIDE / radius)
+    trusted = xp.minimum(within, in_unit).min(-1, keepdims=True) ** 2
+    allowed = VISIBLE * spare_gain * deviation + CUBIC * trusted * abs(bend) * xp.minimum(
+        spares.near, 1
+    )
+    excess = xp.maximum(miss - allowed, 0) / xp.minimum(spare_gain / gain, MOST_GAIN)
+    whole = tolerance(probing.site.precision, 1, order / (order + 1))[..., None]
+    spread = xp.maximum(
+        values.moved.max((-3, -2)) - probing.centre, probing.centre - values.moved.min((-3, -2))
+    )
+    check = _judged(
+        probing, change, within, excess, gain * deviation, whole, _length(probing, radius, spread)
+    )
+    if order == 1 or not possible(check.failed):
+        return check
 
-    # The noise needs no measuring where rounding accounts for all that the spare value shows.
-    unknown = xp.where(flat, ~digits.all_rounded[..., None], ~explained | misleads)[..., 0]
-    unknown = (unknown | (spare is None and order == 1)) & ~(given_noise > 0)
-    noise = xp.where(unknown | (digits.step > 0), 0, measured[..., 0])
-    noise = xp.where(given_noise > 0, given_noise, noise)
-    needed &= xp.isfinite(centre) if stencil.free is None else xp.isfinite(centre) & (radius > 0)
-    suspicion = Suspicion(needed, noise, unknown, digits.step, digits.flat)
-    return Check(suspicion, measured, rounding, bend, flat, wants_simplex[..., 0])
+    # At a stationary point the slope is lost beside the bend, which the far point must bear out.
+    bends = STATIONARY * xp.minimum(_bends(stencil, values), MOST_GAIN * x.shape[-1] * abs(bend))
+    stationary = ~check.unexplained & (check.error < VISIBLE * LIMIT * bends)
+    # Entries that this excuses are no larger than the bend, which then sets the scale.
+    steep = stationary.any(-1, keepdims=True) & (check.error <= EACH * change)
+    spoilt = check.spoilt & (check.error > LIMIT * largest(bends, -1))
+    return check._replace(failed=check.failed & ~stationary & ~steep, spoilt=spoilt)
+
+
+def spares_for_bends(
+    site: Neighbourhood, cross: Cross, moved: np.ndarray, order: int, given: Array
+) -> Array:
+    """Return offsets `(..., n)` from the centre of `cross`, of the coordinates marked `moved`.
+
+    The points lie at plus and minus that. Signs alternate, so that the centre's noise cancels.
+    """
+    xp, centre = namespace(*site), cross.corners.base[..., 0, :]
+    radius = xp.where(cross.free & moved, cross.steps.min(-2), 0)
+    steps = radius * unit(shares(site.x) * (radius > 0))
+    room = GOLDEN * xp.minimum(*site._replace(x=centre).room())
+    room = xp.where(abs(centre) > radius, xp.minimum(room, abs(centre) / 2), room)
+    most = xp.where(given, GOLDEN, xp.maximum(FAR[2] / site.precision ** (1 / (order + 2)), GOLDEN))
+    count, steps = _fitted(steps, room, GOLDEN, most)
+    return count * steps * (-1) ** np.arange(site.x.shape[-1]).astype(site.x.dtype)
+
+
+def check_bends(
+    probing: Probing,
+    cross: Cross,
+    moves: np.ndarray,
+    order: int,
+    changes: Array,
+    entries: Array,
+    offsets: Array,
+    at_spares: Array,
+    noise: Array,
+) -> Check:
+    """Check the second derivatives `entries` of one cross, axis by axis.
+
+    The even part of the changes `at_spares`, which lie at `offsets`, must be their quadratic.
+    """
+    xp, site, n = namespace(entries, at_spares), probing.site, offsets.shape[-1]
+    uneven, offsets = offsets.mean(-2), (offsets[..., 0, :] - offsets[..., 1, :]) / 2
+    radius = xp.where(cross.free, cross.steps.min(-2), 0)[..., None, :]
+    arm = xp.where(radius > 0, offsets[..., None, :] / radius, 0)
+    reach = xp.maximum((arm**2).sum(-1, keepdims=True), GOLDEN**4)
+    areas = offsets[..., moves[0]] * offsets[..., moves[1]] * np.where(moves[0] == moves[1], 0.5, 1)
+    quadratic = (entries * areas[..., None, :].astype(entries.dtype)).sum(-1, keepdims=True)
+    signed = xp.where(radius > 0, changes[..., 0, :n] - changes[..., 1, :n], 0) / 2
+    # Rounding leaves the two points not quite opposite.
+    linear = xp.where(radius > 0, signed * uneven[..., None, :] / radius, 0).sum(-1, keepdims=True)
+    miss = abs(at_spares.mean(-2)[..., None] - quadratic - linear) / reach
+
+    change, odd, x = abs(entries[..., :n]) * radius**2 / 2, abs(signed), abs(site.x)[..., None, :]
+    size = abs(probing.centre[..., None]) + largest(change + odd * (1 + x / radius), -1)
+    deviation = xp.maximum(probing.rounding(size), noise[..., None])
+    gain = 1 + (1 + arm.sum(-1, keepdims=True) ** 2) / reach
+    # The odd part holds the cubic term too, so it only tells of errors as large as the bends.
+    within = _within(x, radius) ** 2
+    slope = (signed * arm).sum(-1, keepdims=True)
+    odd_miss = abs((at_spares[..., 0, :] - at_spares[..., 1, :])[..., None] / 2 - slope) / xp.sqrt(
+        reach
+    )
+    inner = radius * _within(x, radius)
+    bend = largest(abs(entries) * inner[..., moves[0]] * inner[..., moves[1]] / 2, -1)
+    miss = xp.maximum(miss, odd_miss - MOST_GAIN * CUBIC * bend)
+    excess = xp.maximum(miss - VISIBLE * gain * deviation, 0) / xp.minimum(gain / 2, MOST_GAIN)
+    straight = STRAIGHT * odd * xp.minimum(radius / x, site.precision[..., None] ** (1 / 4))
+    whole = tolerance(site.precision, 2, order / (order + 2))[..., None]
+    size = xp.maximum(change, straight)
+    whole = whole * xp.fmax(bend / largest(size, -1), 1)  # The largest entry may be a mixed one.
+    length = _length(probing, radius, abs(changes).max((-2, -1)))
+    check = _judged(probing, size, within, excess, deviation, whole, length)
+    return check._replace(unseen=check.unseen & (odd <= VISIBLE * check.error))

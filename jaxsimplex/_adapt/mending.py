@@ -1,50 +1,38 @@
-"""Measuring again the entries of a Jacobian that failed the check, and judging the outcome."""
+"""What follows a failed check: the noise, the search, and a cause for what may still be off."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsimplex._adapt.digits import SPREAD, quantum
-from jaxsimplex._adapt.findings import Entries, Search
-from jaxsimplex._adapt.noise import measure_noise
-from jaxsimplex._adapt.probing import Probing, choose, largest
-from jaxsimplex._adapt.search import Aim, Searcher
-from jaxsimplex._adapt.verdict import LIMIT, Cause, doubtful
+from jaxsimplex._adapt.check import Check
+from jaxsimplex._adapt.colours import search_inputs
+from jaxsimplex._adapt.noise import Noise, measure_noise
+from jaxsimplex._adapt.probing import Probing, inward, largest, possible, shares, sizes
+from jaxsimplex._adapt.search import Aim, Search, search
+from jaxsimplex._adapt.thresholds import (
+    CLEAR,
+    CLOSE,
+    COARSE,
+    FALL,
+    LIMIT,
+    LOUD,
+    MARGIN,
+    REACH,
+    VISIBLE,
+)
+from jaxsimplex._adapt.verdict import Cause, accurate, tolerance
 from jaxsimplex._kernels.arrays import Array, namespace
-
-# In errors: a slope that another probe at the stencil's radius would not make clear.
-_FAINT = 1e3
-
-# Noise overrules the check if it is so many times its error, and spoils this share of an entry.
-_LOUDER, _HARMLESS = 30, 1e-4
-
-
-class Suspicion(NamedTuple):
-    """What a check hands to the search. All but the first are `(..., m)`.
-
-    Attributes:
-        needed: `(..., m, n)`: the entries that should be measured again.
-        noise: The noise apart from `step`, unless it is `unknown`.
-        step: The quantum of the values; 0 if they are not rounded.
-        flat: The outputs that did not change.
-    """
-
-    needed: Array
-    noise: Array
-    unknown: Array
-    step: Array
-    flat: Array
+from jaxsimplex._plan.radius import Neighbourhood
 
 
 class Outcome(NamedTuple):
-    """A Jacobian and what is known of it. The first three are `(..., m, n)`.
+    """A Jacobian `(..., m, n)` with its error and causes, and what it took.
 
     Attributes:
-        causes: For each entry that may be off by 1%, the `Cause`.
         radius: `(..., n)`.
-        length: `(..., n)`: about how far the function stays close to a polynomial.
+        length: `(..., n)`: that over which the function varies.
         noise: `(..., m)`.
-        spent: The points that it took.
+        searched: Whether the row needed a search.
     """
 
     jacobian: Array
@@ -54,163 +42,198 @@ class Outcome(NamedTuple):
     length: Array
     noise: Array
     spent: Array
+    searched: Array
 
 
-class Investigation(NamedTuple):
-    """A search, with the noise of each output and what `Noise` says of its shape, `(..., m)`.
+def unused_inputs(probing: Probing, silent: Array, noise: Array) -> tuple[Array, Array]:
+    """Move far, and all at once, the coordinates `(..., n)` that left no trace in any output.
 
-    `needed` may have grown by entries that the noise was found to spoil.
+    If that changes nothing they are unused, and need no search. Returns those as `(..., 1, n)`, and
+    the count of points.
     """
+    xp, site = namespace(silent), probing.site
+    if not possible(silent):
+        return silent[..., None, :], 0
+    steps = inward(site, xp.where(silent, COARSE * sizes(site)[1] * shares(site.x), 0))
+    # Several slopes may cancel on one line, so they get a second.
+    offsets = xp.stack([steps, steps * shares(site.x)], -2)
+    wanted = silent.sum(-1, keepdims=True) > np.arange(2)
+    changes, spent = probing.at(offsets, wanted)
+    deviation = xp.maximum(noise, probing.rounding(abs(probing.centre)))[..., None, :]
+    same = (abs(changes) <= MARGIN * VISIBLE * deviation) | ~xp.isfinite(deviation)
+    same = (same | ~wanted[..., None]).all((-2, -1), keepdims=True)
+    return silent[..., None, :] & same, spent
 
-    search: Search
-    noise: Array
-    constant: Array
-    terraced: Array
+
+def measured(probing: Probing, given: Array, unknown: Array, length: Array) -> tuple[Noise, Array]:
+    """Return the noise: as `given`, or as measured for the `unknown` outputs if that is more."""
+    found, spent = measure_noise(probing, unknown, length)
+    xp = namespace(*found, given)
+    size = xp.maximum(found.size, abs(probing.centre))
+    return found._replace(level=xp.maximum(found.level, given), size=size), spent
+
+
+def aim_for(probing: Probing, noise: Noise, outputs: Array, length: Array, degree: int) -> Aim:
+    """Start where a function that varies over this `length` would be served well."""
+    share = probing.relative(noise.level, noise.size, outputs)
+    xp, relative = namespace(share, length), share ** (1 / (degree + 3)) / CLOSE
+    # If the noise's lines had to narrow, a large coordinate may have its origin far away.
+    start = relative * xp.clip(
+        noise.width.min(-1, keepdims=True) * length / relative, xp.minimum(length, 1), length
+    )
+    # A probe is of the fourth order, and asked for more than a stencil.
+    # A Hessian gets inverted, and its probes cost little beside its pairs, so it is asked for most.
+    goal = (tolerance(share, 1, 2 / 3) / VISIBLE if degree == 1 else LOUD * share)[..., None]
+    return Aim(degree, goal, start, REACH * sizes(probing.site)[1])
+
+
+def causes_of(probing: Probing, found: Search, degree: int) -> Array:
+    """Return a `Cause` for each entry that may be off by more than the limit, and matters."""
+    xp, best = namespace(*found.best), found.best
+    lever, over_radius = (a**degree for a in (sizes(probing.site)[0][..., None, :], best.radius))
+    size = xp.where(best.rough, 0, best.size)
+    fine = accurate(
+        probing, size * lever, best.error * lever, LIMIT, np.bool_(not probing.coloured), LIMIT
+    )
+    # A term that cannot be told from 0 is measured by what the function does around it.
+    around = xp.maximum(found.steepest * over_radius, largest(size * over_radius, -1))
+    zero = (abs(best.estimate) <= best.error) & (best.error * over_radius <= LIMIT * around)
+    # An output may be nothing but the rounding of the others, like the imaginary part of |z|².
+    values = abs(probing.centre[..., None])
+    rounding = VISIBLE * probing.precision * largest(values, -2)
+    residue = (values < CLEAR * best.noise) & (best.noise < rounding)
+    zero = zero | residue & (best.change < LOUD * best.noise)
+    flat = best.change == 0
+    cause = xp.where(found.limited, int(Cause.ROUGH), int(Cause.NOISE))
+    cause = xp.where((fine & ~best.rough | zero | flat) & ~found.broken, 0, cause)
+    # A tread of a staircase is flat, and ends in a step on each side that has room.
+    step = xp.minimum(found.step_below, found.step_above)
+    below, above = (
+        (least < np.inf) | (room == 0) & ~found.walled
+        for least, room in ((found.step_below, found.below), (found.step_above, found.above))
+    )
+    on_tread = flat & below & above & (step > LOUD**4 * best.noise) & (step < np.inf)
+    return xp.where(on_tread, int(Cause.FLAT), cause)
+
+
+class _Task(NamedTuple):
     needed: Array
-    spent: Array
+    unknown: Array
+    length: Array
+    widest: Array
+    outcome: Outcome
 
 
-def _credible_noise(old: Outcome, movable: Array) -> Array:
-    """Return, `(..., m)`, the most noise that leaves the verdict of the check standing."""
-    xp, radius = namespace(*old, movable), old.radius[..., None, :]
-    allowed = xp.maximum(_LOUDER * old.error, _HARMLESS * abs(old.jacobian)) * radius
-    return xp.where(movable & (allowed >= 0), allowed, np.inf).min(-1)
+def _searched(probing: Probing, task: _Task) -> Outcome:
+    xp, old, outputs = namespace(task.needed), task.outcome, task.needed.any(-1)
+    noise, spent = measured(probing, old.noise, task.unknown & outputs, task.length)
+    aim = aim_for(probing, noise, outputs, task.length, 1)
+    aim = aim._replace(widest=xp.fmin(aim.widest, task.widest))
+    if probing.coloured:
+        whole = probing.uncoloured()
+        own = aim_for(whole, noise, outputs, sizes(whole.site)[0], 1)
+        found = search_inputs(probing, task.needed, noise.level, aim, own, task.widest)
+    else:
+        found = search(probing, task.needed, noise.level, aim)
+    best, causes = found.best, causes_of(probing, found, 1)
+
+    # Between kinks the stencil is the more exact, which wide probes then bear out.
+    gap, is_known = abs(best.estimate - old.jacobian), xp.isfinite(best.estimate)
+    borne_out = (old.error < best.error) & (gap <= best.error) & ~found.broken
+    no_slope = best.rough & (causes > 0)
+    taken = task.needed & is_known & ~borne_out & ~no_slope
+    # Where no probe saw more than noise, 0 is a better guess than that noise.
+    slope = xp.where((found.steepest > 0) | (causes > 0), best.estimate, 0)
+    jacobian = xp.where(taken, slope, old.jacobian)
+    error = xp.where(task.needed & is_known, best.error + xp.where(taken, 0, gap), old.error)
+    causes = xp.where(is_known, causes, int(Cause.ROUGH))
+    causes = xp.where(task.needed & xp.isfinite(jacobian), causes, old.causes)
+
+    def narrowest(lengths: Array, otherwise: Array) -> Array:
+        return xp.where(taken.any(-2), 1 / largest(1 / lengths, -2, taken)[..., 0, :], otherwise)
+
+    length = xp.fmin(
+        best.radius * xp.sqrt(best.change / best.higher), sizes(probing.site)[1][..., None, :]
+    )
+    radius, length = narrowest(best.radius, old.radius), narrowest(length, old.length)
+    spent = old.spent + spent + found.spent
+    return Outcome(jacobian, error, causes, radius, length, noise.level, spent, outputs.any(-1))
 
 
-def investigate(
-    probing: Probing,
-    suspicion: Suspicion,
-    aim: Aim,
-    budget: int = 2**30,
-    first: Array = np.inf,
-    old: Outcome | None = None,
-    movable: Array = np.False_,
-) -> Investigation:
-    """Measure the noise where it is unknown, and then search radii for the entries in need.
+def mend(probing: Probing, check: Check, outcome: Outcome, given: Array) -> Outcome:
+    """Search the entries that failed, and judge those whose radius is `given`.
 
-    If the noise belies the `old` errors of an output, its `movable` entries are in need too.
+    Those are searched only if a vertex failed, and then within that radius.
     """
-    needed, noise, unknown, step, flat = suspicion
-    xp = namespace(needed, noise, probing.centre)
-    unknown = unknown & needed.any(-1)
-    credible = np.inf if old is None else _credible_noise(old, movable)
-    lines = measure_noise(probing, unknown, flat, credible)
-    measured, exposed, constant, terraced, smooth_within, count = lines
-    unknown, needed = unknown | exposed, needed | (exposed[..., None] & movable)
-    noise = xp.where(unknown, measured, noise)
-    steepest, faint, unclear = np.zeros((), noise.dtype), np.False_, np.True_
-    if old is not None:
-        steepest = largest(abs(old.jacobian), -1, ~needed)
-        faint = ~unknown[..., None] & (abs(old.jacobian) < _FAINT * old.error)
-        unclear = (needed & ~(old.error < 0.01 * abs(old.jacobian))).any(-2)
-    sought = needed & ~constant[..., None]
-    searcher = Searcher(probing, sought, noise, aim, budget - count, steepest)
-    # If fun is fast for the size of x, suspect first the large coordinates that had no clear slope.
-    own = probing.own_size
-    suspect = (own > 1e2) | ~(needed.any(-2) & (own > 1e2)).any(-1, keepdims=True)
-    first = xp.where(
-        suspect & unclear & (own > 0), xp.minimum(first, smooth_within * own / 10), first
+    xp, lost = namespace(check.error), ~namespace(check.error).isfinite(outcome.jacobian)
+    flat = check.unseen.all(-1, keepdims=True)
+    check = check._replace(failed=check.failed & (~given | lost | flat))
+    unused, spent = unused_inputs(probing, check.silent, outcome.noise)
+    used = check.silent[..., None, :] & ~unused
+    judged = xp.where(
+        flat & ~check.unexplained, used * int(Cause.FLAT), check.spoilt * int(Cause.RADIUS)
     )
-    search = searcher.run(step, first, faint)
-    noise = xp.maximum(noise, SPREAD * xp.maximum(search.step, search.stair)[..., 0] * ~constant)
-    noise = xp.maximum(noise, probing.precision / 4 * abs(probing.centre))
-    return Investigation(search, noise, constant, terraced, needed, count + search.spent)
+    outcome = outcome._replace(
+        jacobian=xp.where(unused & ~given & ~lost, 0, outcome.jacobian),
+        causes=xp.where(given & ~lost, judged, 0).astype(np.int8),
+        spent=outcome.spent + spent,
+    )
+    needed = check.failed & ~unused & (~given | lost)
+    unknown = check.unexplained[..., 0] | ~(outcome.noise > probing.rounding(abs(probing.centre)))
+    widest = xp.where(given, outcome.radius / 2, np.inf)
+    task = _Task(needed, unknown, check.length, widest, outcome)
+    return probing.only(needed.any((-2, -1)), _searched, task, outcome)
 
 
-def _confirmed(found: Entries, jacobian: Array) -> Entries:
-    """Accept a probe that is only faintly rough, if the stencil's other points gave its slope too.
+class Radii(NamedTuple):
+    """Where crosses go: `site` has the radii, and bounds where the function fails or jumps.
 
-    A solver's jitter comes in bursts, so the line that measures noise can fall between them.
+    `causes` and `size`, what an error is measured against, are those of the axes, `(..., m, n)`.
     """
-    xp = namespace(*found, jacobian)
-    error = found.error + abs(found.slope - jacobian)
-    agrees = (
-        ~found.smooth & (error < 1e-3 * abs(found.slope)) & (found.error < 1e-4 * abs(jacobian))
+
+    site: Neighbourhood
+    noise: Array
+    causes: Array
+    size: Array
+
+
+def radii_for_bends(probing: Probing, task: tuple[Check, Radii]) -> Radii:
+    """Search the axes that are marked as failed, for second derivatives."""
+    (check, old), site = task, probing.site
+    xp, needed, outputs = namespace(check.failed), check.failed, check.failed.any(-1)
+    noise, _ = measured(
+        probing, old.noise, outputs & (check.unexplained[..., 0] | ~(old.noise > 0)), check.length
     )
-    return found._replace(smooth=found.smooth | agrees, error=xp.where(agrees, error, found.error))
-
-
-def mend(probing: Probing, given: tuple[Suspicion, Outcome, Array], start: Array = 0.0) -> Outcome:
-    """Search for the entries in need. The array marks those whose radius is ours to change."""
-    check, old, movable = given
-    xp = namespace(check.needed, probing.centre)
-    investigation = investigate(probing, check, Aim(start=start), old=old, movable=movable)
-    search, noise, constant, terraced, needed, count = investigation
-    check = check._replace(needed=needed)
-    found, flat = _confirmed(search.entries, old.jacobian), check.flat[..., None]
-    probed = check.needed & ~constant[..., None]
-    # Probes too narrow to show a slope that the stencil saw do not overrule it.
-    change = abs(old.jacobian) * old.radius[..., None, :]
-    narrowed = probed & (found.radius < old.radius[..., None, :]) & found.smooth
-    narrowed &= change > LIMIT * largest(change, -1)
-    blind = narrowed & (found.slope == 0) & (found.error > abs(old.jacobian))
-    measured = probed & xp.isfinite(found.error) & ~blind
-    kept = Entries(old.jacobian, old.error, old.radius[..., None, :], np.True_, 0.0, np.False_, 0.0)
-    entries = choose(measured, found, kept)
-    doubt = probed & xp.where(measured, doubtful(entries, probing.centre), ~flat)
-
-    # Values that did not change beside x have the slope 0, unless they turn out to be rounded.
-    # A hinge nearby leaves one side level, and has no stairs on the other.
-    centre = probing.centre[..., None] + xp.zeros_like(search.least)
-    stepped = 10 * quantum(xp.stack([centre, centre + search.least])) > search.least
-    stepped |= terraced[..., None] & xp.isfinite(search.least)
-    stepped &= search.least > 100 * probing.precision * abs(centre)
-    stepped &= ~(entries.error < 0.1 * entries.bend)
-    level = flat & found.level & ~stepped & ~(entries.error < LIMIT * abs(entries.slope))
-    stairs = (
-        flat & probed & (doubt | stepped) & ~level & ~(entries.error < 0.1 * abs(entries.slope))
+    found = search(probing, needed, noise.level, aim_for(probing, noise, outputs, check.length, 2))
+    best, known = found.best, needed & xp.isfinite(found.best.estimate)
+    # Two crosses, of twice the radius and of the radius, have the nodes of a probe.
+    radius = 2 / largest(1 / best.radius, -2, known)[..., 0, :]
+    site = site._replace(
+        radius=xp.where(known.any(-2), radius, site.radius),
+        lower=xp.where(found.below[..., 0, :] == 0, site.x, site.lower),
+        upper=xp.where(found.above[..., 0, :] == 0, site.x, site.upper),
     )
-    doubt |= stairs
-    # And where vertices failed, a slope that never settles is not made up.
-    rough = ~entries.smooth | (xp.isfinite(search.widest[0]) & (search.radii.impurity > 0.05))
-    unfounded = (
-        xp.isnan(old.jacobian) & doubt & rough & ~(entries.error <= 0.1 * abs(entries.slope))
+    causes = xp.where(known, causes_of(probing, found, 2), old.causes)
+    size = xp.where(
+        known, 2 * xp.maximum(best.size, found.steepest * (abs(best.estimate) <= best.error)), 0
     )
-    jacobian = xp.where(level | stairs | unfounded, old.jacobian, entries.slope)
-    # An input that does not show beside the others gets 0, and not its noise over its radius.
-    top = largest(abs(entries.slope) * entries.radius, -1, entries.smooth)
-    unseen = (abs(jacobian) <= 1.5 * entries.error) & (entries.error * entries.radius <= 1e-3 * top)
-    jacobian = xp.where(measured & ~doubt & unseen, 0, jacobian)
-    error = xp.where(measured, entries.error + abs(jacobian - entries.slope), entries.error)
-    error = xp.where(
-        stairs & stepped, xp.maximum(error, search.least / probing.size[..., None, :]), error
-    )
-    error = xp.where(doubt & ~entries.smooth, xp.maximum(error, abs(jacobian)), error)
-    cause = xp.where(rough, int(Cause.ROUGH), int(Cause.NOISE))
-    cause = xp.where(stairs, int(Cause.FLAT), cause)
-    causes = xp.where(doubt & ~level & ~xp.isnan(jacobian), cause, old.causes)
-    error = xp.where(causes == Cause.ROUGH, xp.fmax(error, old.error), error)
-
-    was_probed = measured.any(-2)
-    radius = xp.where(was_probed, largest(found.radius, -2, measured)[..., 0, :], old.radius)
-    reach = search.radii.second_order * xp.sqrt(2 * xp.maximum(search.radii.signal, 1))
-    length = xp.where(was_probed, xp.fmin(reach[..., 0, :], probing.size), old.length)
-    noise = xp.where(check.needed.any(-1), noise, old.noise)
-    outcome = Outcome(jacobian, error, causes, radius, length, noise, old.spent + count)
-
-    # A column has one radius, so an output that bends fast can leave the others in their noise.
-    cramped = narrowed & (found.error > LIMIT * abs(found.slope)) & xp.isfinite(search.high)
-    cramped |= doubt & found.smooth & (2 * found.radius <= Aim.reach * probing.size[..., None, :])
-    cramped &= (check.needed & ~cramped).any(-2, keepdims=True)
-    # Among rounded outputs, one that passed for a constant may have moved on a probe.
-    unsought = check.flat & ~check.needed.any(-1)
-    woken = unsought & xp.isfinite(search.least).any(-1) & terraced.any(-1, keepdims=True)
-    if not (probing.sampler.on_host and (cramped.any() or woken.any())):
-        return outcome
-    needed = cramped | (woken[..., None] & movable)
-    left = Suspicion(needed, noise, woken, check.step, check.flat & (unsought | needed.any(-1)))
-    return _mend_again(
-        probing, left, old, outcome, movable, np.where(cramped, found.radius, np.inf)
-    )
+    return Radii(site, noise.level, causes, size)
 
 
-def _mend_again(
-    probing: Probing, left: Suspicion, old: Outcome, last: Outcome, movable: Array, tried: Array
-) -> Outcome:
-    """Search for what is `left` alone, from beyond the radii that were `tried` for it."""
-    own = np.where(probing.own_size > 0, probing.own_size, 1)[..., None, :]
-    start = np.nan_to_num(2 * tried.min(-2, keepdims=True) / own, posinf=0)
-    before = Outcome(*choose(left.needed, old[:3], last[:3]), old.radius, *last[4:])
-    new = mend(probing, (left, before, movable), start)
-    worse = np.isfinite(tried) & (new.causes > 0) & (new.error > last.error)
-    return Outcome(*choose(worse, last[:3], new[:3]), last.radius, *new[4:])
+def doubtful_pairs(
+    probing: Probing, radii: Radii, moves: np.ndarray, entries: Array, coarser: Array, gain: Array
+) -> Array:
+    """Mark the second derivatives `(..., m, P)` that one cross less puts in doubt.
+
+    The crosses together magnify the noise of the first by `gain`.
+    """
+    xp, n = namespace(entries), probing.site.x.shape[-1]
+    axes = xp.sqrt(xp.maximum(abs(entries[..., :n]), radii.size))
+    size = xp.maximum(abs(entries), axes[..., moves[0]] * axes[..., moves[1]])
+    area = (probing.site.radius[..., moves[0]] * probing.site.radius[..., moves[1]])[..., None, :]
+    gap = abs(entries - coarser)
+    noise = gain * xp.maximum(radii.noise, probing.rounding(abs(probing.centre)))[..., None] / area
+    # What noise does not explain of the gap is truncation, which has fallen again since.
+    error = noise + xp.maximum(gap - noise, 0) * xp.minimum(FALL * gap / size, 1)
+    zero = (abs(entries) <= VISIBLE * error) & (error * area <= LIMIT * largest(size * area, -1))
+    return (error > LIMIT * size) & ~zero

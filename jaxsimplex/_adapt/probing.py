@@ -1,4 +1,4 @@
-"""What every search shares: the place, a way to get values there, and a loop that can be traced."""
+"""What all parts share: the place, a way to get values there, and a loop that can be traced."""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,14 +8,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsimplex._adapt.thresholds import LIMIT
 from jaxsimplex._kernels.arrays import Array, epsilon, is_tracer, namespace
+from jaxsimplex._kernels.releases import vary, varying_axes
 from jaxsimplex._kernels.simplex import Corners
 from jaxsimplex._plan.problem import PROBE
 from jaxsimplex._plan.radius import Neighbourhood
 from jaxsimplex._plan.sampling import Found, Given, Points, Sampler
+from jaxsimplex._plan.sparsity import Sparsity
 from jaxsimplex._plan.stencil import settle
 
 State = TypeVar("State")
+
+GOLDEN = (5**0.5 - 1) / 2
+"""The least round of numbers. Points spaced by it share no lattice with rounded values."""
 
 
 def repeat(
@@ -27,13 +33,17 @@ def repeat(
             return state
         state = step(state)
 
+    axes = varying_axes(jax.typeof(more))  # In a shard_map, each device takes its own steps.
+
     def like(new: Array, old: Array) -> Array:
-        return jnp.broadcast_to(new, old.shape).astype(old.dtype)
+        return vary(jnp.broadcast_to(new, old.shape).astype(old.dtype), axes)
 
     def body(state: State) -> Any:
         return jax.tree.map(like, step(state), state)
 
-    start = jax.tree.map(lambda array: jnp.asarray(array, jnp.result_type(array)), state)
+    start = jax.tree.map(
+        lambda array: vary(jnp.asarray(array, jnp.result_type(array)), axes), state
+    )
     ended: State = jax.lax.while_loop(lambda state: unfinished(state).any(), body, start)
     return ended
 
@@ -57,6 +67,45 @@ def largest(array: Array, axis: int, where: Array = True) -> Array:
     return xp.where(where & (array > 0), array, 0).max(axis, keepdims=True)
 
 
+def shares(x: Array) -> Array:
+    """Return a weight from 1/3 to 1 for each coordinate, no two in a simple ratio."""
+    return ((1 + 2 * (GOLDEN * np.arange(1, x.shape[-1] + 1) % 1)) / 3).astype(x.dtype)
+
+
+def unit(weights: Array) -> Array:
+    """Shorten `weights` to a length of 1."""
+    xp = namespace(weights)
+    return weights / xp.sqrt(xp.maximum((weights**2).sum(-1, keepdims=True), 1))
+
+
+def sizes(site: Neighbourhood) -> tuple[Array, Array]:
+    """Return the size of each coordinate: as it is, and if a small one only happens to be small."""
+    xp, (below, above) = namespace(*site), site.room()
+    own = xp.maximum(abs(site.x), site.scale)
+    usual = xp.maximum(own, xp.where(site.scale > 0, 0, xp.minimum(below + above, 1)))
+    return xp.where(own > 0, own, usual), usual
+
+
+def inward(site: Neighbourhood, lengths: Array, back: Array = np.False_) -> Array:
+    """Sign `lengths` away from 0, or `back` while x keeps its sign, and fit them to the bounds."""
+    xp = namespace(lengths, back, *site)
+    up = (site.x >= 0) ^ (back & ((site.x == 0) | (lengths < abs(site.x))))
+    if site.lower is None:
+        return xp.where(up, lengths, -lengths)
+    below, above = site.room()
+    ahead, behind = xp.where(up, above, below), xp.where(up, below, above)
+    up = up ^ ((ahead < lengths) & (ahead < behind))
+    return xp.where(up, xp.minimum(lengths, above), -xp.minimum(lengths, below))
+
+
+def least_step(site: Neighbourhood, float32: Array | None) -> Array:
+    """Return a step that rounding does not spoil, for each coordinate."""
+    narrow = 0 if float32 is None else float32 * epsilon(np.float32)
+    precision = np.maximum(narrow, epsilon(site.x.dtype)).astype(site.x.dtype)
+    tiny = np.finfo(site.x.dtype).tiny ** 0.5
+    return namespace(site.x).maximum(16 * precision * abs(site.x), tiny)
+
+
 @dataclasses.dataclass(frozen=True)
 class Probing:
     """A function near x.
@@ -64,57 +113,83 @@ class Probing:
     Attributes:
         centre: Its values at x, `(..., m)`.
         precision: The relative precision of one value.
+        pooled: Whether the coordinates are random directions, which need only be right as a whole.
+        pattern: The one of which they are the colours, if any. It comes with the `inputs` of
+            `fun`, and with how far a unit of its colour `moves` each of those.
     """
 
     sampler: Sampler
     site: Neighbourhood
     centre: Array
     precision: float
+    pooled: bool = False
+    pattern: Sparsity | None = None
+    inputs: Neighbourhood | None = None
+    moves: Array = None
 
     @property
     def xp(self) -> Any:
         return namespace(self.centre, *self.site)
 
     @property
-    def own_size(self) -> Array:
-        """Return the size of each coordinate, and 0 where nothing tells it."""
-        return self.xp.maximum(abs(self.site.x), self.site.scale)
+    def coloured(self) -> bool:
+        return self.pattern is not None
 
-    @property
-    def size(self) -> Array:
-        """Return the size of each coordinate, where a small one may only happen to be small."""
-        xp, scale = self.xp, self.site.scale
-        return xp.maximum(abs(self.site.x), xp.where(scale > 0, scale, 1))
+    def uncoloured(self) -> "Probing":
+        """Return the function of its own inputs, since no one line of colours suits all of them."""
+        assert self.inputs
+        return Probing(self.sampler.through(None), self.inputs, self.centre, self.precision)
 
-    @property
-    def grain(self) -> Array:
-        """Return the least step that moves each coordinate."""
-        narrow = 0 if self.sampler.float32 is None else self.sampler.float32 * epsilon(np.float32)
-        precision = np.maximum(narrow, epsilon(self.site.x.dtype)).astype(self.site.x.dtype)
-        return self.xp.maximum(precision * abs(self.site.x), 1e-30)
+    def rounding(self, size: Array) -> Array:
+        """Return the deviation that rounding gives a value of this size."""
+        return self.precision / 4 * size
+
+    def rounding_near(self, changes: Array, steps: Array) -> Array:
+        """Likewise, as `(..., m, 1)`, for values that each of `steps` changes so much.
+
+        A stable function is exact for an x that is off by one rounding, and rounds its result.
+        """
+        shifts = changes * (1 + abs(self.site.x[..., None, :] / steps))
+        return self.rounding(abs(self.centre[..., None]) + largest(shifts, -1))
+
+    def relative(self, noise: Array, size: Array, outputs: Array) -> Array:
+        """Return the noise as a share of `size`, for the noisiest of the marked outputs."""
+        return self.xp.clip(largest(noise / size, -1, outputs), self.precision, LIMIT)
 
     def only(
         self, rows: Array, work: Callable[["Probing", Given], Found], given: Given, otherwise: Found
     ) -> Found:
         """Return `work(probing, given)` for the marked rows, and `otherwise` for the rest."""
 
-        def on_rows(sampler: Sampler, tree: tuple[Neighbourhood, Array, Given]) -> Found:
-            return work(Probing(sampler, tree[0], tree[1], self.precision), tree[2])
+        def on_rows(sampler: Sampler, tree: tuple[dict[str, Any], Given]) -> Found:
+            return work(dataclasses.replace(self, sampler=sampler, **tree[0]), tree[1])
 
-        return self.sampler.only(rows, on_rows, (self.site, self.centre, given), otherwise)
+        own = {name: getattr(self, name) for name in ("site", "centre", "inputs", "moves")}
+        return self.sampler.only(rows, on_rows, (own, given), otherwise)
 
-    def relative(self, noise: Array, outputs: Array) -> Array:
-        """Return the noise as a share of the value, for the noisiest of the marked outputs."""
-        share = largest(noise / abs(self.centre), -1, outputs)
-        return self.xp.clip(share, self.precision, 1e-2)
+    def _moved(self, offsets: Array) -> Array:
+        x = self.site.x[..., None, :]
+        return settle(x + offsets, self.site, self.sampler.float32).astype(x.dtype)
+
+    def at(self, offsets: Array, wanted: Array) -> tuple[Array, Array]:
+        """Move x by each wanted one of `offsets`, `(..., k, n)`.
+
+        Returns the changes of value `(..., k, m)`, and their count.
+        """
+        found = self.sampler.values(Points.at(self._moved(offsets), wanted[..., None], PROBE))
+        return found.moved[..., 0, :] - self.centre[..., None, :], found.spent
 
     def along_axes(self, offsets: Array, wanted: Array) -> tuple[Array, Array, Array]:
         """Move each wanted coordinate alone, by each of `offsets`, `(..., k, n)`.
 
-        Returns the offsets as stored, the values `(..., k, m, n)`, and their count.
+        Returns the offsets as stored, the changes of value `(..., k, m, n)`, and their count.
         """
-        xp, x = namespace(offsets, self.centre, *self.site), self.site.x[..., None, :]
-        moved = settle(x + offsets, self.site, self.sampler.float32).astype(x.dtype)
-        corners = Corners(xp.broadcast_to(x, moved.shape), moved, None)
+        xp, x, moved = (
+            namespace(offsets, self.centre, *self.site),
+            self.site.x,
+            self._moved(offsets),
+        )
+        corners = Corners(xp.broadcast_to(x[..., None, :], moved.shape), moved, None)
         found = self.sampler.values(Points(corners, wanted[..., None, :], PROBE))
-        return moved - x, xp.swapaxes(found.moved, -1, -2), found.spent
+        changes = xp.swapaxes(found.moved, -1, -2) - self.centre[..., None, :, None]
+        return moved - x[..., None, :], changes, found.spent

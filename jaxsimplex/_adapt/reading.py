@@ -1,86 +1,129 @@
-"""What the values on a stencil say: a Jacobian, and its check."""
+"""The points of a hint, and what their values say. Each coordinate moves alone. NumPy only."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from jaxsimplex._adapt.check import Check, check_values
-from jaxsimplex._adapt.mending import Outcome
-from jaxsimplex._adapt.probing import Probing, largest
-from jaxsimplex._adapt.signs import Spare
-from jaxsimplex._adapt.verdict import Cause, swamped
-from jaxsimplex._kernels.arrays import Array, namespace
-from jaxsimplex._plan.requests import JacobianRequest
-from jaxsimplex._plan.sampling import Sampled
-from jaxsimplex._plan.simplices import SimplexPlan
-from jaxsimplex._plan.solve import Solution, Values, solve
+from jaxsimplex._adapt.hint import SINGLE_GAIN, Hint
+from jaxsimplex._adapt.probing import GOLDEN, Probing, choose, inward, largest, shares, unit
+from jaxsimplex._adapt.thresholds import (
+    CLEAR,
+    CLOSE,
+    CUBIC,
+    FAR,
+    LIMIT,
+    LOUD,
+    MARGIN,
+    STATIONARY,
+    VISIBLE,
+)
+from jaxsimplex._kernels.arrays import Array
+from jaxsimplex._kernels.simplex import Corners
+from jaxsimplex._plan.problem import PROBE
+from jaxsimplex._plan.radius import Neighbourhood
+from jaxsimplex._plan.sampling import Points
+from jaxsimplex._plan.stencil import settle
+
+
+def points_for(site: Neighbourhood, hint: Hint) -> tuple[Points, Array]:
+    """Return the points that go out first, and both spare ones, `(rows, 2, n)`."""
+    x, (below, above) = site.x[:, None], site.room()
+    free = (below + above > 0) & np.isfinite(site.x).all(-1, keepdims=True)
+
+    def two_points(step: Array, together: tuple[int, ...]) -> Array:
+        fits = (np.where(step > 0, below, above) >= abs(step)).all(together, keepdims=True)
+        return settle(x + np.stack([step, np.where(fits, -step, GOLDEN**2 * step)], 1), site, None)
+
+    step = inward(site, hint.radius(site, hint.central))
+    # The spare points lie far enough to leave a tread of rounded values, where slopes are wrong.
+    reach = np.maximum(GOLDEN * abs(step), FAR[1] / LOUD * hint.length(site))
+    reach = np.minimum(reach, GOLDEN * np.maximum(below, above)) * unit(shares(site.x) * free)
+    axes, spares = two_points(step, ()), two_points(inward(site, reach), (-1,))[:, ::-1]
+    wanted = np.stack(np.broadcast_arrays(free, free & hint.central), 1)
+    corners = Corners(np.broadcast_to(x, axes.shape), axes, None)
+    return Points(corners, wanted, PROBE, spare=spares[:, : 1 + int(hint.central.any())]), spares
+
+
+class Sample(NamedTuple):
+    """Two places along each coordinate and two on a line, of which the second may be unused.
+
+    Attributes:
+        steps: `(rows, 2, 1, n)`, with the `changes` of value, `(rows, 2, m, n)`.
+        line: `(rows, 2, 1, n)`, with the changes `along` it, `(rows, 2, m, 1)`.
+        central: `(rows, 1, n)`: the coordinates that have both.
+        both: `(rows, 1, 1)`: whether the line has.
+    """
+
+    steps: Array
+    changes: Array
+    line: Array
+    along: Array
+    central: Array
+    both: Array
 
 
 class Reading(NamedTuple):
-    """`check` is None unless the request adapts."""
+    """Arrays that broadcast against `(rows, m, n)`, for a unit of x.
 
-    solution: Solution
-    check: Check | None
+    Attributes:
+        size: What the `error` is measured against: the slope, or the bend where that vanishes.
+        bend: The most that the quadratic term may be; NaN if it was not seen.
+        unexplained: Where the spare points miss by more than the hint allows.
+    """
 
-
-def _restored(plan: SimplexPlan, found: Sampled, centre: Array) -> tuple[Values, Spare | None]:
-    """Give the last vertices that were traded for spare points the values known already."""
-    if plan.replaced is None or found.last is None:
-        return Values(found.moved, found.last, centre), None
-    xp, count = namespace(found.last, centre, plan.replaced), found.last.shape[-2]
-    last = found.last
-    if xp is not np or plan.replaced.any():
-        at_x = (plan.stencil.corners.last == plan.site.x[..., None, :]).all(-1, keepdims=True)
-        mirrors = found.moved[..., np.minimum(np.arange(count) ^ 1, count - 1), 0, :]
-        last = xp.where(plan.replaced, xp.where(at_x, centre[..., None, :], mirrors), last)
-    spare = Spare(plan.points.corners.last, found.last, plan.replaced)
-    return Values(found.moved, last, centre), spare
+    slope: Array
+    error: Array
+    size: Array
+    bend: Array
+    radius: Array
+    deviation: Array
+    unexplained: Array
 
 
-def read(
-    request: JacobianRequest,
-    order: int,
-    probing: Probing,
-    plan: SimplexPlan,
-    found: Sampled,
-    noise: Array,
-) -> Reading:
-    """Solve `order` simplices, and check them against what the request's own order promises."""
-    values, spare = _restored(plan, found, probing.centre)
-    solution = solve(plan.stencil, order, values, probing.precision, noise)
-    if not request.adapts:
-        return Reading(solution, None)
-    check = check_values(
-        probing, plan.stencil, order, request.order, values, spare, solution, noise
+def _parabola(changes: Array, place: Array) -> tuple[Array, Array, Array]:
+    """Return the two terms through changes at 1 and at `place`, and the first's gain of noise."""
+    a, b = place / (place - 1), 1 / (place * (1 - place))
+    linear = a * changes[:, 0] + b * changes[:, 1]
+    return linear, abs(changes[:, 0] - linear), np.sqrt(a**2 + b**2 + (a + b) ** 2)
+
+
+def _total(array: Array) -> Array:
+    return array.sum(-1, keepdims=True)
+
+
+def read_sample(probing: Probing, hint: Hint, sample: Sample) -> Reading:
+    """The terms in here are changes of value over one step."""
+    (step, other), central = sample.steps.swapaxes(0, 1), sample.central
+    moved, share = step != 0, abs(step) / hint.length(probing.site)[:, None]
+    linear, even, gain = _parabola(sample.changes, other / step)
+    linear = np.where(moved, np.where(central, linear, sample.changes[:, 0]), 0)
+    change, noise = abs(linear), hint.noise_at(probing.centre)[..., None]
+    deviation = np.fmax(noise, probing.rounding_near(change, step))
+
+    # A second spare point takes out every quadratic term, the mixed ones too.
+    weights, others = np.where(moved[:, None], sample.line / step[:, None], 0).swapaxes(0, 1)
+    reach, alone = _total(weights**2), abs(weights) * ~central
+    on_line = _parabola(sample.along, _total(others * weights) / reach)
+    along, curve, spare_gain = choose(sample.both, on_line, (sample.along[:, 0], 0, 1))
+    unseen = np.fmax(change * share, (curve - VISIBLE * deviation) / reach)
+    truncation = np.where(central, 0, np.where(np.isnan(hint.bend), unseen, hint.bend * share**2))
+    allowed = (
+        VISIBLE * deviation * np.sqrt(spare_gain**2 + 1 + (_total(alone) + 1) ** 2)
+        + CLOSE * _total(alone * np.maximum(truncation, change * share))
+        + CUBIC * np.minimum(curve, LIMIT * abs(along))
     )
-    return Reading(solution, check)
+    miss = abs(along - _total(weights * linear))
+    unexplained = (weights != 0) & ~(miss <= allowed)
+    # Any one coordinate may be behind all of the miss, and the one sample may be a small one.
+    excess = (miss - allowed) * np.minimum(miss / allowed, CLEAR) / largest(abs(weights), -1)
 
-
-def first_outcome(
-    request: JacobianRequest,
-    probing: Probing,
-    plan: SimplexPlan,
-    reading: Reading,
-    noise: Array,
-    given: Array,
-    spent: Array,
-) -> Outcome:
-    """Return all that is known before any further point is evaluated."""
-    solution, check = reading
-    xp, jacobian = namespace(solution.jacobian), solution.jacobian
-    radius = abs(plan.stencil.radius) + xp.zeros_like(jacobian[..., 0, :])
-    length = radius / plan.site.precision ** (1 / (request.order + 1))
-    noise = xp.where(noise > 0, noise, probing.precision / 4 * abs(probing.centre))
-    error, causes = solution.error if request.error else None, xp.zeros(jacobian.shape, np.int8)
-    if check is None:
-        return Outcome(jacobian, error, causes, radius, length, noise, spent)
-    radii = radius[..., None, :]
-    measured = xp.where(radii > 0, 2 * check.error / radii, 0)
-    if error is not None:
-        # The extra simplex sees a kink that is too gentle for the check.
-        kink = swamped(solution.truncation * radii, largest(abs(jacobian) * radii, -1), check.bend)
-        kink &= (solution.truncation > 3 * solution.rounding) & ~check.suspicion.needed
-        kink &= abs(probing.centre[..., None]) >= 1e-6 * check.bend  # Unlike x⁴ at 0.
-        causes = xp.where(kink, np.where(given, Cause.RADIUS, Cause.ROUGH), causes)
-        measured = xp.where(measured > error, measured, error)
-    return Outcome(jacobian, measured, causes, radius, length, noise, spent)
+    # A bend is a yardstick only over the radius that it calls for. A kink calls for ever less.
+    bend = np.where(central, np.maximum(even - MARGIN * deviation, 0), np.nan)
+    settled = bend < VISIBLE**3 / LIMIT * deviation
+    size = np.where(settled, np.maximum(change, STATIONARY * bend), change)
+    cubic = np.where(bend > 0, bend * np.where(settled, share, np.fmin(bend / change, 1)), 0)
+    blur = np.where(central, MARGIN * gain, SINGLE_GAIN) * deviation
+    error, radius = blur + truncation + cubic + np.where(unexplained, excess, 0), abs(step)
+    terms = (np.where(moved, a / radius, 0) for a in (np.sign(step) * linear, error, size))
+    slope, error, size = terms
+    return Reading(slope, error, size, (bend + deviation) / step**2, radius, deviation, unexplained)

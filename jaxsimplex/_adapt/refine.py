@@ -4,12 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsimplex._adapt.probing import Probing, choose, largest, repeat
+from jaxsimplex._adapt.mending import Outcome
+from jaxsimplex._adapt.probing import Probing, choose, largest, repeat, sizes
+from jaxsimplex._adapt.thresholds import CLEAR, EACH, LIMIT, REACH, TABLE_ROUNDS, TABLE_START
+from jaxsimplex._adapt.verdict import Cause
 from jaxsimplex._kernels.arrays import Array, namespace
 
-MAX_ROUNDS = 8
 _SHRINK = 0.5
 _ONE_SIDED = np.array([[1], [0.73]])
+
+# By how much the table's weights magnify the noise of its narrowest pair.
+_CENTRAL_GAIN, _ONE_SIDED_GAIN = 1.5, 30
 
 
 class _Table(NamedTuple):
@@ -43,15 +48,19 @@ def _extended(
     return extended
 
 
-def refine(
-    probing: Probing, slope: Array, error: Array, noise: Array, start: Array, rtol: float
-) -> tuple[Array, Array, Array]:
-    """Improve `slope`, `(..., m, n)`, from the radii `start` down. Also return error and count."""
-    xp, centre = namespace(slope, start, probing.centre), probing.centre[..., None]
+def refine(probing: Probing, outcome: Outcome, given: Array, rtol: float) -> Outcome:
+    """Improve the Jacobian from wide radii down, or from those that were `given`."""
+    slope, error, noise = outcome.jacobian, outcome.error, outcome.noise
+    xp, centre = namespace(slope, probing.centre), probing.centre[..., None]
+    # The more noise, the wider: a table of a few rounds leaves terms of about the tenth degree.
+    size = xp.maximum(abs(probing.centre), (abs(slope) * outcome.length[..., None, :]).max(-1))
+    share = xp.maximum(largest(noise / size, -1) ** (1 / 10), TABLE_START)
+    start = xp.minimum(xp.minimum(share, REACH) * outcome.length, REACH * sizes(probing.site)[1])
+    start = xp.where(given, outcome.radius, start)
     below, above = (room[..., None, :] for room in probing.site.room())
     start = xp.minimum(start[..., None, :], xp.maximum(below, above))
     # A bound that is not very near only narrows the steps, since one side gives half the order.
-    one_sided = xp.minimum(below, above) < start / 100
+    one_sided = xp.minimum(below, above) < LIMIT * start
     start = xp.where(one_sided, start, xp.minimum(start, xp.minimum(below, above)))
     pair = xp.where(
         one_sided, xp.where(above >= below, _ONE_SIDED, -_ONE_SIDED), np.array([[1], [-1]])
@@ -60,16 +69,16 @@ def refine(
 
     def unsettled(slope: Array, error: Array, radius: Array) -> Array:
         # An entry near 0 can only be as good as the largest of its output.
-        size = xp.maximum(abs(slope), 0.1 * largest(abs(slope) * start, -1) / start)
-        floor = xp.maximum(noise[..., None], probing.precision / 4 * abs(centre)) / radius
+        size = xp.maximum(abs(slope), largest(abs(slope) * start, -1) / (CLEAR * start))
+        floor = xp.maximum(noise[..., None], probing.rounding(abs(centre))) / radius
         return (error > rtol * size) & (error > floor) & (radius > 0)
 
     def step(table: _Table) -> _Table:
-        offsets, values, count = probing.along_axes(pair * table.radius, table.active[..., 0, :])
+        offsets, changes, count = probing.along_axes(pair * table.radius, table.active[..., 0, :])
         nodes, diagonal = table.nodes, table.diagonal
         for k in range(2):
             node = offsets[..., k, None, :]
-            diagonal = _extended(nodes, diagonal, node, (values[..., k, :, :] - centre) / node)
+            diagonal = _extended(nodes, diagonal, node, changes[..., k, :, :] / node)
             nodes = [node, *nodes[:-1]]
         # After a failed point the table starts again, from the next radius.
         failed = (~xp.isfinite(diagonal[-1]) & xp.isfinite(first)).any(-2, keepdims=True)
@@ -82,17 +91,21 @@ def refine(
             is_first | (table.nodes[2] == 0), 1, xp.fmin(1, change / table.change)
         )
         shift = abs(found * probing.site.x[..., None, :])
-        spread = xp.maximum(noise[..., None], probing.precision / 4 * (abs(centre) + shift))
-        estimate = truncation + xp.where(one_sided, 30, 1.5) * spread / table.radius
+        spread = xp.maximum(noise[..., None], probing.rounding(abs(centre) + shift))
+        estimate = (
+            truncation + xp.where(one_sided, _ONE_SIDED_GAIN, _CENTRAL_GAIN) * spread / table.radius
+        )
         # Wide steps may converge on a slope that has stepped over something near x.
-        credible = abs(found - first) <= 10 * first_error + estimate
+        credible = abs(found - first) <= CLEAR * first_error + estimate
         slope, error = choose(
-            table.active & credible & (estimate < table.error), (found, estimate), table[3:5]
+            table.active & credible & (estimate < table.error),
+            (found, estimate),
+            (table.slope, table.error),
         )
         radius = _SHRINK * table.radius
         stalled = (change > table.change) & (error < first_error) & ~is_first
         gaining = unsettled(slope, error, radius / 2) & ~stalled
-        active = table.active & gaining.any(-2, keepdims=True) & (table.rounds + 1 < MAX_ROUNDS)
+        active = table.active & gaining.any(-2, keepdims=True) & (table.rounds + 1 < TABLE_ROUNDS)
         return _Table(
             nodes,
             diagonal,
@@ -110,7 +123,7 @@ def refine(
         start + zeros[..., :1, :],
         unsettled(slope, error, start).any(-2, keepdims=True),
     )
-    none, size = xp.zeros(active.shape[:-2], int), 2 * MAX_ROUNDS
+    none, size = xp.zeros(active.shape[:-2], int), 2 * TABLE_ROUNDS
     table = _Table(
         [0 * radius] * size,
         [zeros] * size,
@@ -123,4 +136,6 @@ def refine(
         none,
     )
     table = repeat(lambda table: table.active, step, table)
-    return table.slope, table.error, table.spent
+    settled = (outcome.causes <= Cause.RADIUS) & (table.error <= EACH * abs(table.slope))
+    causes, spent = xp.where(settled, 0, outcome.causes), outcome.spent + table.spent
+    return outcome._replace(jacobian=table.slope, error=table.error, causes=causes, spent=spent)

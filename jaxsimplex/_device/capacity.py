@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import jax
 
+from jaxsimplex._kernels.releases import fuses_loops, hands_off_reductions
 from jaxsimplex._sharing.work import Operation
 
 # The size of the widest array of a tile. On a CPU, XLA splits an operation over the cores only if
@@ -20,8 +21,11 @@ _FUSABLE_TILE_BYTES = 2**24
 _CORE_TILE_BYTES = 2**16
 _CORE_TILE_POINTS = 8
 
-# XLA hands reductions of this many numbers to a library that is slow on short axes, and fuses
-# smaller ones. If short reductions are much of the work, one core on small tiles beats a few cores.
+# Likewise for a loop that is one kernel.
+_LOOP_TILE_BYTES = 2**17
+
+# A newer XLA hands reductions of this many numbers to a library that is slow on short axes, and
+# fuses smaller ones. If they are much of the work, one core on small tiles beats a few cores.
 _FUSED_NUMBERS = 4096
 _SHORT_AXIS = 24
 _REDUCTION_SHARE = 1 / 12
@@ -33,7 +37,10 @@ _UNSPLIT_FLOPS = 200_000
 
 
 def _cores() -> int:
-    """Return the cores that this process may use, which is how many threads XLA starts."""
+    """Return how many threads XLA starts: as it is told, or one for each core that it may use."""
+    for name in ("PJRT_NPROC", "NPROC"):
+        if (count := os.environ.get(name, "").strip()).isdigit():
+            return max(1, int(count))
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
@@ -49,10 +56,14 @@ def choose_capacity(operations: Sequence[Operation], mesh: jax.sharding.Mesh | N
     cores, numbers = _cores(), max(1, *(operation.numbers for operation in operations))
     reducing = sum(operation.cost for operation in operations if operation.reduces)
     mostly_reduces = reducing > _REDUCTION_SHARE * sum(operation.cost for operation in operations)
-    if on_cpu and cores <= _FEW_CORES and numbers <= _SHORT_AXIS and mostly_reduces:
+    is_short = numbers <= _SHORT_AXIS and hands_off_reductions()
+    if on_cpu and cores <= _FEW_CORES and is_short and mostly_reduces:
         capacity = (_FUSED_NUMBERS - 1) // numbers
     elif on_cpu and mesh is not None and mesh.size >= max(2, cores):
         capacity = min(capacity, max(_CORE_TILE_BYTES // widest, _CORE_TILE_POINTS))
+    looping = sum(operation.cost for operation in operations if operation.in_plain_loop)
+    if on_cpu and fuses_loops() and 2 * looping > sum(operation.cost for operation in operations):
+        capacity = min(capacity, max(_LOOP_TILE_BYTES // widest, _CORE_TILE_POINTS))
     flops = max(operation.factorising_flops for operation in operations)
     if on_cpu and cores <= _FEW_CORES and flops:
         capacity = min(capacity, _UNSPLIT_FLOPS // flops)

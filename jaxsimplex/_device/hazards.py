@@ -1,26 +1,29 @@
 """What a traced function does that would spoil its differences, read from its jaxpr."""
 
 import functools
-import os
+import re
 import warnings
 from collections.abc import Callable, Iterable, Sequence
+from numbers import Integral
 from typing import Any
 
 import jax
 import jax.extend.core as jex
 import jax.numpy as jnp
-from jaxlib.version import __version__ as jaxlib_version
+import numpy as np
 
 from jaxsimplex._kernels.arrays import epsilon
+from jaxsimplex._kernels.releases import miscompiles_products, varying_axes
 from jaxsimplex._kernels.warnings import AccuracyWarning
-from jaxsimplex._plan.program import kept_share
+from jaxsimplex._plan.program import CALLBACK, kept_share
 from jaxsimplex._sharing.graph import bodies, equations, unstacked
 
 Step = Callable[[Any, Any, float], float]
 """Maps an equation, one of its results and the highest level of its operands to that result's."""
 
 _PRODUCTS = ("dot_general", "conv_general_dilated")
-_CARRY_BITS = ("bitcast_convert_type", "pure_callback")
+_CARRY_BITS = ("bitcast_convert_type", "pure_callback", CALLBACK)
+_MANTISSAS = {"BF16": 7, "F16": 10, "TF32": 10, "F32": 23, "F64": 52}
 _DRAWS = ("random_bits", "random_split", "random_fold_in")
 
 
@@ -87,12 +90,27 @@ def _precision_of(variable: Any) -> float:
     return epsilon(jnp.finfo(dtype).dtype)  # type: ignore[no-untyped-call]
 
 
+def _product_precision(equation: Any) -> float:
+    """Return the precision to which a product that asks for few digits rounds its operands."""
+    asked = equation.params["precision"]
+    if isinstance(asked, jax.lax.DotAlgorithm):
+        return epsilon(np.dtype(asked.lhs_precision_type)) ** asked.lhs_component_count
+    if isinstance(asked, jax.lax.DotAlgorithmPreset) and asked.name != "DEFAULT":
+        kind, passes = re.findall(r"(?:ANY_)?([A-Z]+\d+).*?(?:_X(\d))?$", asked.name)[0]
+        return float(2.0 ** -(_MANTISSAS.get(kind, 2) * (1 + int(passes or 0) // 3)))
+    if jax.default_backend() == "cpu" or equation.invars[0].aval.dtype != np.float32:
+        return 0.0
+    names = [each.name for each in (asked if isinstance(asked, tuple) else [asked]) if each]
+    return 2.0**-7 if "DEFAULT" in names else 2.0**-10 if "HIGH" in names else 0.0
+
+
 def _coarsen(equation: Any, result: Any, precision: float) -> float:
     if not (own := _precision_of(result)) and equation.primitive.name not in _CARRY_BITS:
         return 0.0  # An integer or a flag is exact, whatever it is turned into later.
     if equation.primitive.name == "reduce_precision":
         own = max(own, 2.0 ** -equation.params["mantissa_bits"])
-
+    if equation.primitive.name in _PRODUCTS:
+        own = max(own, _product_precision(equation))
     return float(max(own, precision) ** kept_share(equation))
 
 
@@ -111,23 +129,77 @@ def precisions(jaxpr: Any, varying: Sequence[int]) -> list[float]:
     return _flow(jaxpr, _seeds(jaxpr, varying, _precision_of), step)
 
 
+def _reached(jaxpr: Any, varying: Sequence[int]) -> list[Any]:
+    """Return the equations that the `varying` inputs reach, or whose branch they choose."""
+    found = []
+
+    def step(equation: Any, result: Any, level: float) -> float:
+        found.append(equation)
+        return level
+
+    _flow(jaxpr, _seeds(jaxpr, varying, lambda _: 1.0), step)
+    return found
+
+
+def _draws_by_batch(equation: Any) -> bool:
+    name = equation.primitive.name
+    is_rbg = name in _DRAWS and "rbg" in str(equation.invars[0].aval.dtype)
+    return is_rbg or name == "rng_bit_generator"
+
+
 def draws_apart(jaxpr: Any, varying: Sequence[int]) -> bool:
     """Return whether vertices under one `vmap` would draw different random numbers.
 
     JAX's `rbg` generators fill a whole batch from its first key. So they differ wherever the key
     counts as batched, as it does in a branch or a loop that depends on x.
     """
-    found = False
+    return any(map(_draws_by_batch, _reached(jaxpr, varying)))
 
-    def step(equation: Any, result: Any, level: float) -> float:
-        nonlocal found
-        name = equation.primitive.name
-        is_rbg = name in _DRAWS and "rbg" in str(equation.invars[0].aval.dtype)
-        found |= is_rbg or name == "rng_bit_generator"
-        return level
 
-    _flow(jaxpr, _seeds(jaxpr, varying, lambda _: 1.0), step)
-    return found
+def warn_of_box(jaxpr: Any, varying: Sequence[int]) -> None:
+    """Differencing the derivative of a box is another matter, and takes it on purpose."""
+    if not any(equation.primitive.name == CALLBACK for equation in equations(jaxpr)):
+        return
+    reached = _reached(jaxpr, varying)
+    if any(e.primitive.name == CALLBACK for e in reached) and min(map(kept_share, reached)) == 1:
+        warnings.warn(
+            "fun is a JAX model that holds a black box, and this transform differences the whole "
+            "model, without the box's options and its check. Use jax.grad or another of JAX's "
+            "transforms, which difference the box alone.",
+            AccuracyWarning,
+            stacklevel=1,
+        )
+
+
+def _axis_names(equation: Any) -> set[Any]:
+    axes = equation.params.get("axis_name", equation.params.get("axes", ()))
+    return {a for a in (axes if isinstance(axes, tuple) else [axes]) if not isinstance(a, Integral)}
+
+
+def refuse_collectives(jaxpr: Any, varying: Sequence[int]) -> None:
+    """All members of an axis move at once, so each would see the others' steps as its own.
+
+    That does no harm in a `shard_map` which has proved that they all hold the same x.
+    """
+    inside = list(equations(jaxpr))
+    own = {
+        a for e in inside if e.primitive.name == "shard_map" for a in e.params["mesh"].axis_names
+    }
+    if not (axes := {axis for equation in inside for axis in _axis_names(equation)} - own):
+        return
+    inputs, reached = [*jaxpr.constvars, *jaxpr.invars], _reached(jaxpr, varying)
+    differing = frozenset[Any]().union(*(varying_axes(inputs[i].aval) for i in varying))
+    wrong = axes.difference(jax.sharding.get_abstract_mesh().manual_axes)
+    for equation in reached:
+        if equation.primitive.name != "pvary":
+            is_proved = equation.primitive.name == "psum_invariant"
+            wrong |= _axis_names(equation) & (differing if is_proved else axes)
+    if wrong:
+        raise ValueError(
+            f"fun has a collective over the axis {min(wrong, key=str)!r}, whose members cannot be "
+            "differenced one at a time. Apply the collective outside fun, to its arguments or its "
+            "result, or wrap the whole vmap or shard_map."
+        )
 
 
 def has_products(jaxpr: Any) -> bool:
@@ -147,8 +219,5 @@ def _warn_of_miscompilation() -> None:
 
 def check_compiler(jaxpr: Any) -> None:
     """Warn where the requirements were overridden to install a jaxlib that gives wrong values."""
-    flags = os.environ.get("XLA_FLAGS", "").split()
-    if jaxlib_version != "0.10.2" or "--xla_cpu_experimental_ynn_fusion_type=" in flags:
-        return
-    if jax.default_backend() == "cpu" and has_products(jaxpr):
+    if miscompiles_products() and has_products(jaxpr):
         _warn_of_miscompilation()

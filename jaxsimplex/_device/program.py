@@ -11,11 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsimplex._adapt.hessian import second_derivative
-from jaxsimplex._adapt.jacobian import first_derivative
 from jaxsimplex._adapt.verdict import Alarm
+from jaxsimplex._derive.answers import derive
 from jaxsimplex._device.capacity import choose_capacity
-from jaxsimplex._device.hazards import check_compiler, draws_apart, precisions
+from jaxsimplex._device.hazards import (
+    check_compiler,
+    draws_apart,
+    precisions,
+    refuse_collectives,
+    warn_of_box,
+)
 from jaxsimplex._device.mesh import naming
 from jaxsimplex._device.references import hide_references, makes_references
 from jaxsimplex._device.sampler import TileSampler
@@ -26,14 +31,12 @@ from jaxsimplex._kernels.arrays import (
     is_float,
     is_traced,
     is_tracer,
-    own_arithmetic,
+    unsharded,
 )
 from jaxsimplex._plan.bounds import confine
-from jaxsimplex._plan.options import Method
 from jaxsimplex._plan.problem import ArraySpec, CallArrays, VectorLayout
 from jaxsimplex._plan.program import Evaluations, Evaluator
 from jaxsimplex._plan.requests import JacobianRequest, Request, SmoothingRequest
-from jaxsimplex._plan.scatter import scatter_points
 from jaxsimplex._plan.stencil import float32_entries
 from jaxsimplex._sharing.colours import Cut
 from jaxsimplex._sharing.plan import Sharing, plan_sharing
@@ -113,9 +116,12 @@ class DeviceProgram:
         check_compiler(self.jaxpr)
         precision = max(self.precision, epsilon(*(s.dtype for s in inputs.specs + outputs.specs)))
         if not self.staged:
+            refuse_collectives(self.jaxpr, inputs.indices)
+            if not isinstance(request, SmoothingRequest):
+                warn_of_box(self.jaxpr, inputs.indices)
             inside = precisions(self.jaxpr, inputs.indices)
             precision = max(precision, *(inside[i] for i in outputs.indices))
-        method = Method() if isinstance(request, SmoothingRequest) else request.method
+        method = request.method
         chunk_size = 1 if draws_apart(self.jaxpr, inputs.indices) else method.chunk_size
 
         def planned(sharing: Sharing | None) -> "DeviceProgram":
@@ -147,7 +153,8 @@ class DeviceProgram:
             request.tangents or request.sparsity
         )
         shareable = is_simplex and not self.staged and chunk_size is None
-        sharing = plan_sharing(self.jaxpr, inputs, self.constants) if shareable else None
+        with jax.transfer_guard("allow"):  # Constant indices are read now, and not when it runs.
+            sharing = plan_sharing(self.jaxpr, inputs, self.constants) if shareable else None
         if sharing is None or sharing.pays_eagerly(request.at_once):
             return planned(sharing)
         shared, whole = planned(sharing), planned(None)
@@ -221,23 +228,14 @@ def _answer(
 ) -> list[Array]:
     """Answer `request` for one row. What is concrete is planned and solved in NumPy."""
     inputs, own = request.inputs, row._replace(offsets=None)
+    row = row.with_leaves(inputs.indices, [unsharded(row.leaves[i]) for i in inputs.indices])
     sampler = TileSampler(program.evaluate, program.points, capacity, own, inputs, request.outputs)
-    if isinstance(request, SmoothingRequest):
-        points, moves = scatter_points(request, row, inputs.dtype, sampler.float32, strict=True)
-        values = sampler.at(jnp.asarray(points)).reshape(request.answer_specs()[0].shape)
-        with own_arithmetic():
-            return [jnp.where(moves, values - values[:, -1:], np.nan)]
-
-    mesh = request.method.mesh
     same = program.value is program.evaluate
     at_x = program.own_value if same else program.evaluate
     sampler = dataclasses.replace(
-        sampler, at_x=at_x, precision=precision, mesh=mesh, sharing=sharing
+        sampler, at_x=at_x, precision=precision, mesh=request.method.mesh, sharing=sharing
     )
-    if isinstance(request, JacobianRequest):
-        answer = first_derivative(request, row, sampler, program.alarm)
-    else:
-        answer = second_derivative(request, row, sampler, program.alarm)
+    answer = derive(request, row, sampler, program.alarm)
     if request.value and not same:
         answer[: len(request.results)] = program.value(capacity, own)
     return answer

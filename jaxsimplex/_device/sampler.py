@@ -14,7 +14,7 @@ import numpy as np
 from jaxsimplex._adapt.probing import choose
 from jaxsimplex._device.mesh import share_vertices
 from jaxsimplex._device.tiles import Tiled, loop_over_tiles, map_in_tiles, padded_size, tile_size
-from jaxsimplex._kernels.arrays import Array, concrete_to_numpy, is_tracer
+from jaxsimplex._kernels.arrays import Array, concrete_to_numpy, is_tracer, sharded_like, unsharded
 from jaxsimplex._kernels.simplex import Corners, pick_vertex
 from jaxsimplex._plan.directions import Frame
 from jaxsimplex._plan.problem import CallArrays, VectorLayout
@@ -81,24 +81,34 @@ class TileSampler:
         moved, last = concrete_to_numpy(values), None
         if together:
             moved, last = moved[:, :-1], moved[:, -1]
-        elif corners.last is not None:
-            # Apart from the others, so that their tiles need one select and stay n wide.
-            last = concrete_to_numpy(self.at(jnp.asarray(corners.last)))
-            count += padded_size(len(last), tile_size(len(last), self.weight, self.capacity))
-        return Sampled(moved, last, np.int32(count))
+        # Apart from the others, so that their tiles need one select and stay n wide.
+        apart = [p for p in (None if together else corners.last, points.spare) if p is not None]
+        spare = None
+        if apart:
+            found = concrete_to_numpy(
+                self._at(jnp.concatenate(apart) if apart[1:] else jnp.asarray(apart[0]))
+            )
+            count += padded_size(len(found), tile_size(len(found), self.weight, self.capacity))
+            if points.spare is not None:
+                found, spare = found[: -len(points.spare)], found[-len(points.spare) :]
+            last = found if len(found) else last
+        return Sampled(moved, last, np.int32(count), spare)
 
-    def at(self, points: Array) -> Array:
+    def _at(self, points: Array) -> Array:
         def at_point(capacity: int, point: Array) -> list[Array]:
             return [self._value_at(capacity, self.row, self.frame, point)]
 
         return map_in_tiles(at_point, [True], len(points), self.weight)(self.capacity, points)[0]
 
     def _row_at(self, row: CallArrays, point: Array) -> CallArrays:
-        pairs = zip(self.inputs.split(point), self.inputs.specs, strict=True)
-        return row.with_leaves(self.inputs.indices, [x.astype(spec.dtype) for x, spec in pairs])
+        indices = self.inputs.indices
+        parts = zip(self.inputs.split(point), self.inputs.specs, indices, strict=True)
+        return row.with_leaves(
+            indices, [sharded_like(x.astype(spec.dtype), row.leaves[i]) for x, spec, i in parts]
+        )
 
     def _joined(self, results: list[Array]) -> Array:
-        return jnp.asarray(self.outputs.join(results, self.outputs.dtype))
+        return jnp.asarray(self.outputs.join(list(map(unsharded, results)), self.outputs.dtype))
 
     def _value_at(self, capacity: int, row: CallArrays, frame: Frame | None, point: Array) -> Array:
         point = point if frame is None else frame.lift(point)

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.export
 import jax.numpy as jnp
 import numpy as np
 
@@ -123,7 +124,15 @@ def _batch_aware(function: Tiled, points: int, capacity: int) -> Callable[..., l
 
     @call.def_vmap
     def rule(size: int, batched: list[bool], *arrays: Array) -> tuple[list[Array], list[bool]]:
-        mapped = _map_batch(function, batched, size, points)
+        if jax.export.is_symbolic_dim(size):
+            # A batch of unknown size cannot be cut, so it is one tile.
+            axes = [0 if flag else None for flag in batched]
+            mapped: Tiled = lambda c, *arrays: jax.vmap(functools.partial(function, c), axes)(
+                *arrays
+            )
+            size = 1
+        else:
+            mapped = _map_batch(function, batched, size, points)
         results = _batch_aware(mapped, max(1, size * points), capacity)(*arrays)
         return results, [True] * len(results)
 

@@ -7,26 +7,19 @@ import collections
 import contextlib
 import dis
 import functools
-import gc
 import itertools
 import threading
 import types
 import zlib
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from typing import Any
 
-import jax
 import numpy as np
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 
-from jaxsimplex._kernels.arrays import Array, is_tracer
+from jaxsimplex._kernels.arrays import is_tracer
 
-_MAX_OBJECTS, _MAX_ITEMS, _MAX_SAMPLED, _MAX_CONTENTS = 400, 64, 4096, 200_000
+_MAX_OBJECTS, _MAX_ITEMS, _MAX_SAMPLED = 400, 64, 4096
 _PLAIN = (bool, int, float, complex, str, bytes, np.generic, type(None))
-
-# Pickling a class, or reading back one of its instances, adds and drops these.
-_SET_BY_PICKLING = ("__slotnames__", "__firstlineno__")
 
 _LIBRARIES = ("cmath", "math", "numpy", "scipy")
 
@@ -146,48 +139,6 @@ def _state(roots: Named) -> dict[tuple[int, str], object]:
     return state
 
 
-def _checksum(array: np.ndarray) -> tuple[Any, ...]:
-    """Return a sum that sees any one entry change, and a sample that sees them move."""
-    flat = np.asarray(array).ravel("K")
-    data = flat.view(np.uint8)
-    words = data[: data.size // 8 * 8].view(np.uint64)
-    sample = flat[:: 1 + flat.size // _MAX_SAMPLED].tobytes() + data[-8:].tobytes()
-    return array.shape, array.dtype, int(words.sum()), zlib.crc32(sample)
-
-
-def contents(fun: Callable[..., Any]) -> list[object]:
-    """Return a summary of the data that would be pickled with `fun`, as far as Python holds it."""
-    summary: list[object] = []
-    waiting, seen = collections.deque[Any]([fun]), set[int]()
-    while waiting and len(summary) < _MAX_CONTENTS:
-        value = waiting.popleft()
-        if isinstance(value, _PLAIN):
-            summary.append(hash(value) if isinstance(value, str | bytes) else repr(value))
-        elif isinstance(value, np.ndarray) and not value.dtype.hasobject:
-            summary.append(_checksum(value))
-            waiting.extend(getattr(value, "__dict__", {}).values())
-        elif isinstance(value, jax.Array):
-            summary.append(id(value))
-        elif id(value) not in seen and not isinstance(value, types.ModuleType):
-            seen.add(id(value))
-            summary.append(type(value))
-            # A worker imports what has a name in a module, and gets the rest by value.
-            if not isinstance(value, type | types.FunctionType):
-                is_dict = isinstance(value, dict)
-                waiting.extend([*value, *value.values()] if is_dict else _held_by(value))
-            elif value.__module__ == "__main__" or "<" in value.__qualname__:
-                is_class = isinstance(value, type)
-                parts = sorted(vars(value).items()) if is_class else _variables(value)
-                waiting.extend(part for name, part in parts if name not in _SET_BY_PICKLING)
-    return summary
-
-
-def _held_by(value: Any) -> list[Any]:
-    if hasattr(type(value), "__dictoffset__") and type(value).__dictoffset__:
-        getattr(value, "__dict__", None)  # Else the attributes may or may not be in a dict yet.
-    return gc.get_referents(value)
-
-
 class _Activity:
     """Counts the runs of all boxes. While one runs, a change may be its own doing."""
 
@@ -234,23 +185,3 @@ class Snapshot:
                 "runs later, so that call would see the new value. Pass the value itself as an "
                 "argument, or give each call its own copy of the object."
             )
-
-    def attach(self, array: Array) -> Array:
-        """Return `array`, and verify when it is compiled, which is after all tracing."""
-        return _verify.bind(array, snapshot=self)
-
-
-def _lower(context: Any, array: Any, *, snapshot: Snapshot) -> list[Any]:
-    snapshot.verify()
-    return [array]
-
-
-def _batch(arrays: Sequence[Array], axes: Sequence[Any], *, snapshot: Snapshot) -> Any:
-    return snapshot.attach(arrays[0]), axes[0]
-
-
-_verify = Primitive("jaxsimplex_verify_closure")
-_verify.def_impl(lambda array, snapshot: array)
-_verify.def_abstract_eval(lambda kind, snapshot: kind)
-batching.primitive_batchers[_verify] = _batch
-mlir.register_lowering(_verify, _lower)

@@ -7,59 +7,72 @@ import functools
 import pickle
 import queue
 import threading
+import weakref
 from collections.abc import Generator, Iterable, Iterator
-from concurrent.futures import BrokenExecutor, Executor, Future
+from concurrent.futures import BrokenExecutor, Executor, Future, ProcessPoolExecutor
 from typing import Any
 
 from jaxsimplex._host import remote
-from jaxsimplex._host.remote import Failure, Missing
-from jaxsimplex._host.shipping import Parcel, Shipper
+from jaxsimplex._host.remote import Missing, Settings
+from jaxsimplex._host.shipping import Parcel, pack
 from jaxsimplex._host.task import ContractError, Task
 
 Call = tuple[Any, ...]
 
-# How long a worker that has `fun` holds a second copy, so that one without it takes the next.
-_LINGER_SECONDS = 0.2
+# A function up to this size goes with every call.
+_SMALL_BYTES = 2**18
+
+# Dask warns of a task that is much larger.
+_PIECE_BYTES = 2**22
+
+_ON_DASK = weakref.WeakKeyDictionary[Any, dict[str, list[Any]]]()
 
 
 @dataclasses.dataclass
 class Job:
-    """A task that runs as it is in this process, and pickles as a call of a worker's own copy."""
+    """The calls of one derivative. They run in this process as they are, or pickle for another."""
 
     task: Task
-    shipper: Shipper
     executor: Any
+    settings: Settings
     _parcel: Parcel | None = None
     _lock: threading.Lock = dataclasses.field(default_factory=threading.Lock)
-
-    def __call__(self, *call: Any) -> Any:
-        return self.task(*call)
 
     def parcel(self) -> Parcel:
         with self._lock:
             if self._parcel is None:
-                homes = {kind.__module__.partition(".")[0] for kind in type(self.executor).__mro__}
-                sends_code = homes & {"loky", "joblib", "distributed", "jaxsimplex"}
-                self._parcel = self.shipper.parcel(self.task.fun, imports_main=not sends_code)
+                imports_main = isinstance(self.executor, ProcessPoolExecutor)
+                self._parcel = pack(self.task.fun, imports_main)
             return self._parcel
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        parcel = self.parcel()
-        payload = parcel.payload if parcel.is_small else None
-        return functools.partial(remote.call, parcel.token, payload=payload).__reduce__()  # type: ignore[return-value]
-
-    def submit(self, executor: Executor, call: Call) -> Future[Any]:
+    def submit(self, executor: Executor, call: Call, with_fun: bool) -> Future[Any]:
         client: Any = getattr(executor, "_client", None)
-        if not hasattr(client, "scatter") or (parcel := self.parcel()).is_small:
-            return executor.submit(self, *call)
-        # Dask keeps large data on its workers, and out of its graph.
-        if parcel.scattered is None or parcel.scattered.status != "finished":
-            parcel.scattered = client.scatter(parcel.payload, broadcast=True, hash=False)
-        args, kwargs, batch = call
-        return executor.submit(remote.call, parcel.token, args, kwargs, batch, parcel.scattered)
+        if not hasattr(client, "scatter") or len((parcel := self.parcel()).payload) <= _SMALL_BYTES:
+            return executor.submit(_Errand(self, with_fun), call)
+        # As results of tasks the pieces stay on the workers, and Dask can make them again.
+        kept = _ON_DASK.setdefault(executor, {})
+        if parcel.token not in kept:
+            starts = range(0, len(parcel.payload), _PIECE_BYTES)
+            pieces = (parcel.payload[start : start + _PIECE_BYTES] for start in starts)
+            kept.clear()
+            kept[parcel.token] = [client.submit(bytes, piece, pure=False) for piece in pieces]
+        run = functools.partial(remote.call, parcel.token, self.settings)
+        return executor.submit(run, call, kept[parcel.token])
 
-    def read(self, reply: Any, batch: tuple[int, ...]) -> tuple[Any, ...] | Failure:
-        return self.task.read(pickle.loads(reply), batch) if isinstance(reply, bytes) else reply
+
+@dataclasses.dataclass
+class _Errand:
+    job: Job
+    with_fun: bool
+
+    def __call__(self, call: Call) -> tuple[Any, float]:
+        with self.job.settings.applied():
+            return self.job.task.timed(*call)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        payload, token = self.job.parcel()
+        pieces = [payload] if self.with_fun or len(payload) <= _SMALL_BYTES else []
+        return functools.partial(remote.call, token, self.job.settings, pieces=pieces).__reduce__()  # type: ignore[return-value]
 
 
 @contextlib.contextmanager
@@ -85,47 +98,45 @@ def _explained(pending: dict[Future[Any], Any]) -> Iterator[None]:
 
 def run_on_executor(
     executor: Executor, job: Job, calls: Iterable[Call], window: int
-) -> Generator[tuple[int, Any], None, None]:
-    """Yield each call's position and outcome as it finishes. Closing it cancels those pending.
+) -> Generator[tuple[int, tuple[Any, float]], None, None]:
+    """Yield each call's position, outcome and seconds as it finishes. Closing cancels the rest.
 
-    No call can be sent to a chosen worker. So one that lacks a large `fun` says so, and gets a
-    chance at a copy of it before its calls go out again.
+    No call can be sent to a chosen worker. So one that lacks a large `fun` says so, and that call
+    goes out again with a copy. Its other calls wait until the copies have arrived.
     """
     fresh = enumerate(calls)
     returned: collections.deque[tuple[int, Call]] = collections.deque()
-    pending: dict[Future[Any], tuple[tuple[int, Call] | None, int]] = {}
-    # Copies of fun so far, and which of them each worker got. A reply may be older than that.
-    copies, loading, lacking, served = 0, 0, set[object](), dict[object, int]()
+    # With each call: the copies that had arrived when it was sent, and for whom it carries one.
+    pending: dict[Future[Any], tuple[tuple[int, Call], int, object]] = {}
+    copies, lacking = 0, set[object]()
     # concurrent.futures.wait would visit every pending future for each one that finishes.
     finished: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
 
-    def track(future: Future[Any], item: tuple[int, Call] | None) -> None:
-        pending[future] = item, copies
+    def send(item: tuple[int, Call], worker: object = None) -> None:
+        future = job.submit(executor, item[1], with_fun=worker is not None)
+        pending[future] = item, copies, worker
         future.add_done_callback(finished.put)
 
     with _explained(pending):
         while True:
             # Look at what has finished before sending more, so that an error stops the rest.
-            while finished.empty() and len(pending) < window and not loading:
+            while finished.empty() and len(pending) < window and not lacking:
                 if (item := returned.popleft() if returned else next(fresh, None)) is None:
                     break
-                track(job.submit(executor, item[1]), item)
+                send(item)
             if not pending:
                 return
             future = finished.get()
-            (item, sent_after), reply = pending.pop(future), future.result()
-            if item is None:
-                copies, loading = copies + 1, loading - 1
-                served[reply] = copies
-                lacking = lacking if loading else set()
-            elif isinstance(reply, Missing):
-                returned.append(item)
-                if reply.worker not in lacking and served.get(reply.worker, 0) <= sent_after:
-                    lacking.add(reply.worker)
-                    parcel, loading = job.parcel(), loading + 1
-                    track(
-                        executor.submit(remote.load, parcel.token, parcel.payload, _LINGER_SECONDS),
-                        None,
-                    )
+            (item, sent_after, worker), reply = pending.pop(future), future.result()
+            copies += worker is not None
+            lacking.discard(worker)
+            if not isinstance(reply, Missing):
+                outcome, seconds = reply
+                if isinstance(outcome, bytes):
+                    outcome = job.task.read(pickle.loads(outcome), item[1][-1])
+                yield item[0], (outcome, seconds)
+            elif sent_after == copies and reply.worker not in lacking:
+                lacking.add(reply.worker)
+                send(item, reply.worker)
             else:
-                yield item[0], job.read(reply, item[1][-1])
+                returned.append(item)

@@ -64,7 +64,7 @@ def hold(program_id: int) -> None:
     if os.fork() == 0:
         try:
             # The pool learns of the worker's death when its pipes close.
-            os.closerange(0, os.sysconf("SC_OPEN_MAX"))
+            os.closerange(0, 1 + max(map(int, os.listdir("/dev/fd"))))
             _watch(*watched)
         finally:
             os._exit(0)

@@ -4,27 +4,37 @@ import contextlib
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Sequence
+import threading
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsimplex._adapt.sampler import FLOAT64, TILE_NUMBERS, take_rows
-from jaxsimplex._host import stages
-from jaxsimplex._host.callback import Batched, Keyed, call_back, keep_alive
+from jaxsimplex._derive.answers import derive
+from jaxsimplex._derive.jacobian import Relay
+from jaxsimplex._derive.rows import FLOAT64, TILE_NUMBERS, RowSampler, take_rows
+from jaxsimplex._host.batch import blank
+from jaxsimplex._host.callback import Batched, call_back, keep_alive
 from jaxsimplex._host.closures import ACTIVITY, Snapshot
-from jaxsimplex._host.runner import Runner, Simulator, blank
+from jaxsimplex._host.recall import RecallingRunner
+from jaxsimplex._host.remote import Settings
+from jaxsimplex._host.runner import Runner
+from jaxsimplex._host.simulator import Simulator
 from jaxsimplex._host.task import Task
 from jaxsimplex._kernels.arrays import Array, is_traced
 from jaxsimplex._plan.bounds import confine
 from jaxsimplex._plan.problem import ArraySpec, CallArrays, VectorLayout
-from jaxsimplex._plan.program import Evaluator
-from jaxsimplex._plan.requests import Request, SmoothingRequest
+from jaxsimplex._plan.program import Evaluations, Evaluator
+from jaxsimplex._plan.requests import JacobianRequest, Request, SmoothingRequest
 
 
-@dataclasses.dataclass(frozen=True)
+def _settings() -> Settings:
+    return Settings(dict(np.geterr()), jax.dtypes.canonicalize_dtype(float) == FLOAT64)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class HostProgram:
     """A `Program` that NumPy runs.
 
@@ -32,20 +42,20 @@ class HostProgram:
         arguments: Builds the simulator's `(args, kwargs)` from the leaves of a row.
         structure: The pytree structure of the simulator's result.
         declared: Its leaves.
-        snapshot: The state of its objects when this call was made.
+        snapshot: The state of its objects when this call was traced; None if it was not.
         stages: What has been asked of the simulator, innermost first.
     """
 
     simulator: Simulator
-    arguments: Keyed
+    arguments: Callable[[Sequence[Any]], Any]
     leaves: tuple[ArraySpec, ...]
     structure: Any
     declared: tuple[ArraySpec, ...]
     chunk_size: int | None
-    snapshot: Snapshot = dataclasses.field(compare=False)
+    snapshot: Snapshot | None
     stages: tuple[Request, ...] = ()
 
-    @property
+    @functools.cached_property
     def results(self) -> tuple[ArraySpec, ...]:
         return self.stages[-1].answer_specs() if self.stages else self.declared
 
@@ -59,65 +69,116 @@ class HostProgram:
     def probing(
         self, row: CallArrays, inputs: VectorLayout
     ) -> Iterator[tuple[CallArrays, Evaluator]]:
-        with self._runner(expected=2) as runner:
+        with self._runner(2, _settings()) as runner:
             yield jax.tree.map(lambda array: np.asarray(array)[None], row), runner
 
     def run(self, row: CallArrays, checked: frozenset[int]) -> list[jax.Array]:
         if not is_traced(row):
             # With no callback in between, exceptions and Ctrl-C arrive as they are.
-            results = self._serve(checked, True, jax.tree.map(np.asarray, row), ())
+            results = self._serve(checked, True, _settings(), jax.tree.map(np.asarray, row), ())
             return [jnp.asarray(result) for result in results]
-        serve = functools.partial(self._serve, checked, False)
-        return call_back(serve, (self, checked), row, self.results, self.snapshot)
+        traced, caller = _settings(), threading.get_ident()
+
+        def serve(row: CallArrays, batch: tuple[int, ...]) -> list[np.ndarray]:
+            # A thread of XLA's has none of the caller's settings, so those of the trace stand in.
+            errors = dict(np.geterr()) if threading.get_ident() == caller else traced.errors
+            return self._serve(checked, False, traced._replace(errors=errors), row, batch)
+
+        return call_back(serve, row, self.results, self.snapshot)
 
     def keep(self, results: list[jax.Array]) -> None:
-        if is_traced(results) and not self.snapshot.is_transparent:
+        if self.snapshot and is_traced(results) and not self.snapshot.is_transparent:
             keep_alive(results)
 
     def placement(self, mesh: jax.sharding.Mesh | None) -> tuple[()]:
         return ()
 
     @contextlib.contextmanager
-    def _runner(self, expected: int) -> Iterator[Runner]:
+    def _runner(self, expected: int, settings: Settings) -> Iterator[Runner]:
         task = Task(self.simulator.fun, self.structure, self.declared)
-        arguments = self.arguments.function
-        runner = Runner(self.simulator, task, arguments, self.leaves, self.chunk_size, expected)
+        kind = RecallingRunner if self.simulator.memory or self.simulator.journal else Runner
+        runner = kind(
+            self.simulator, task, self.arguments, self.leaves, self.chunk_size, expected, settings
+        )
         with ACTIVITY.running(), contextlib.closing(runner):
             yield runner
+            runner.warn_if_all_failed()
 
-    def _evaluator(self, runner: Runner, strict: bool) -> Evaluator:
+    @contextlib.contextmanager
+    def _relay(self, row: CallArrays) -> Iterator[Relay | None]:
+        """Fetch the hint for this question, and keep the next.
+
+        A derivative that is differenced again must not hang on the calls before it, and gets none.
+        """
+        memory, request = self.simulator.memory, self.stages[0] if self.stages else None
+        if memory is None or not isinstance(request, JacobianRequest) or self.stages[1:]:
+            yield None
+            return
+        bounded = request.inputs.is_set(row.lower)
+        question: Hashable = (
+            request.inputs,
+            request.outputs,
+            request.dimension,
+            request.sparsity,
+            request.sketched,
+            bounded,
+        )
+        yield (relay := Relay(memory.hint(question)))
+        if relay.next is not None:
+            memory.keep_hint(question, relay.next)
+
+    def _evaluator(self, runner: Runner, strict: bool, relay: Relay | None) -> Evaluator:
+        """Make of each stage an `Evaluator`. If `strict`, a radius that moves nothing raises."""
+
+        def answer(inner: Evaluator, stage: Request, row: CallArrays, count: int) -> Evaluations:
+            guess = self.simulator.guess(stage.outputs.indices) if inner is runner else None
+            own = strict and stage is self.stages[-1]
+            sampler = RowSampler(inner, row, count, stage.inputs, stage.outputs, own, guess=guess)
+            found = derive(stage, row, sampler, self.simulator.alarm, relay)
+            flat = [
+                a if np.shape(a)[:1] == (count,) else np.broadcast_to(a, (count, *s.shape))
+                for a, s in zip(found, stage.answer_specs(), strict=True)
+            ]
+            return Evaluations(flat, [sampler.precision] * len(flat))
+
         evaluate: Evaluator = runner
         for stage in self.stages:
-            own = strict and stage is self.stages[-1]
-            guess = self.simulator.guess(stage.outputs.indices) if stage is self.stages[0] else None
-            evaluate = functools.partial(
-                stages.answer, evaluate, stage, strict=own, alarm=self.simulator.alarm, guess=guess
-            )
+            evaluate = functools.partial(answer, evaluate, stage)
         return evaluate
 
     def _block_size(self) -> int:
         """Return how many rows to hold at once."""
         numbers = sum(spec.size for spec in self.leaves + self.results)
         for stage in self.stages[-1:]:
-            if not isinstance(stage, SmoothingRequest) and (
-                stage.tangents or getattr(stage, "sparsity", None)
-            ):
-                numbers += stage.points * stage.inputs.size
-            width = stage.inputs.size if isinstance(stage, SmoothingRequest) else 2
-            numbers += stage.points * (stage.outputs.size + width)
+            # Directions are stored, unless they are dealt. So are the points of a smoothing.
+            is_dealt = getattr(stage, "sketched", False)
+            is_plain = not (
+                stage.tangents
+                or getattr(stage, "sparsity", None)
+                or isinstance(stage, SmoothingRequest)
+            )
+            numbers += stage.points * (
+                stage.outputs.size + (2 if is_dealt or is_plain else stage.inputs.size)
+            )
         return max(1, TILE_NUMBERS // max(1, numbers))
 
     def _serve(
-        self, checked: frozenset[int], strict: bool, row: CallArrays, batch: tuple[int, ...]
+        self,
+        checked: frozenset[int],
+        strict: bool,
+        settings: Settings,
+        row: CallArrays,
+        batch: tuple[int, ...],
     ) -> list[np.ndarray]:
         """Return the results of a batch, a block of rows at a time. No JAX runs in here."""
         count, block, specs = math.prod(batch), self._block_size(), self.results
         results = [blank(spec, count).astype(spec.dtype, copy=False) for spec in specs]
         points = math.prod(
-            stage.points + (not isinstance(stage, SmoothingRequest)) for stage in self.stages
+            stage.points + (0 if isinstance(stage, SmoothingRequest) else 1 + 2 * stage.adapts)
+            for stage in self.stages
         )
-        with self._runner(count * points) as runner:
-            evaluate = self._evaluator(runner, strict)
+        with self._runner(count * points, settings) as runner, self._relay(row) as relay:
+            evaluate = self._evaluator(runner, strict, relay)
             for start in range(0, count, block):
                 rows = np.arange(start, min(start + block, count))
                 part = _take_block(row, np.unravel_index(rows, batch) if batch else ())

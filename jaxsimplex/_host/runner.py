@@ -5,22 +5,25 @@ import dataclasses
 import functools
 import itertools
 import sys
+import time
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Executor
 from typing import Any, NoReturn
 
 import numpy as np
 from tqdm import tqdm
 
-from jaxsimplex._adapt.sampler import TILE_NUMBERS
-from jaxsimplex._adapt.verdict import Alarm
+from jaxsimplex._derive.rows import TILE_NUMBERS, take_rows
+from jaxsimplex._host.batch import NOT_FINITE, Batch, blank, value_of
 from jaxsimplex._host.executor import Job, run_on_executor
-from jaxsimplex._host.remote import Failure
-from jaxsimplex._host.shipping import ByCode, ByName, Shipper
+from jaxsimplex._host.memory import Value
+from jaxsimplex._host.remote import Failure, Settings
+from jaxsimplex._host.simulator import Simulator
 from jaxsimplex._host.task import ContractError, Task
 from jaxsimplex._host.workers import Session, Workers
 from jaxsimplex._kernels.arrays import epsilon, is_float
 from jaxsimplex._kernels.pairs import from_pairs
+from jaxsimplex._kernels.warnings import AccuracyWarning
 from jaxsimplex._plan.problem import CENTRE, PROBE, ArraySpec, CallArrays
 from jaxsimplex._plan.program import Evaluations
 
@@ -32,42 +35,8 @@ _CHUNK_NUMBERS = 2**16
 _MIN_CHUNK_POINTS = 16
 
 
-@dataclasses.dataclass(eq=False)
-class Simulator:
-    """A black box's function, and how the user wants it called.
-
-    Attributes:
-        precisions: Those of its last results. They only say which points may go out with x.
-    """
-
-    fun: Callable[..., Any]
-    vectorized: bool
-    executor: Executor | Workers | None
-    on_error: str
-    progress: bool
-    alarm: Alarm = dataclasses.field(default_factory=Alarm)
-    shipper: Shipper = dataclasses.field(default_factory=Shipper)
-    precisions: list[float] | None = None
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        fun: Any = self.fun
-        if (name := ByName.of(fun)) is not None:
-            fun = ByCode(fun) if name.module == "__main__" else name
-        return Simulator, (fun, self.vectorized, self.executor, self.on_error, self.progress)
-
-    def guess(self, outputs: Sequence[int]) -> float | None:
-        """Return the precision to plan for, if x should not have a round of workers to itself."""
-        # A vectorized function may round otherwise in another batch.
-        if self.executor is None or self.vectorized:
-            return None
-        known = self.precisions or []
-        return max(known[i] if i < len(known) else epsilon() for i in outputs)
-
-
-def blank(spec: ArraySpec, count: int) -> np.ndarray:
-    """Return the results of points that failed: NaN, or 0 in a type that has no NaN."""
-    shape = (count, *spec.shape)
-    return np.full(shape, np.nan) if is_float(spec.dtype) else np.zeros(shape, spec.dtype)
+OnRun = Callable[[int, Value | str, float], None]
+"""Hears of each run as it finishes: its row, its value or what went wrong, and its seconds."""
 
 
 @dataclasses.dataclass
@@ -85,141 +54,208 @@ class Runner:
     leaves: tuple[ArraySpec, ...]
     chunk_size: int | None
     expected: int
+    settings: Settings
     _bar: Any = None
-    _errors: Any = dataclasses.field(default_factory=np.geterr)
+    _hidden: Failure | None = None
+    _any_near: bool = False
 
     @functools.cached_property
     def _job(self) -> Job:
-        return Job(self.task, self.simulator.shipper, self.simulator.executor)
+        return Job(self.task, self.simulator.executor, self.settings)
 
     def close(self) -> None:
         if self._bar is not None:
             self._bar.total = self._bar.n
             self._bar.close()
 
-    def __call__(self, row: CallArrays, count: int) -> Evaluations:
-        # fun keeps the user's NumPy settings, but is not heard at points that are ours to try.
-        trying = row.role is not None and row.role.min() == PROBE
-        modes: Any = {k: "ignore" if trying and m == "warn" else m for k, m in self._errors.items()}
-        with np.errstate(**modes):
-            found = self._evaluate(row, count)
-        if row.role is None or row.role.min() == CENTRE:
-            self.simulator.precisions = found.precisions
-        return found
+    def _warn(self, failure: Failure, place: str) -> None:
+        if not self.simulator.quiet and self.simulator.on_error == "nan":
+            self.simulator.quiet = True
+            message = (
+                f"{failure}\nThat happened {place}, and on_error='nan' made it a NaN. If it is a "
+                "fault in fun, on_error='raise' shows the traceback. box.stats counts any more."
+            )
+            warnings.warn(message, AccuracyWarning, stacklevel=1)
 
-    def _evaluate(self, row: CallArrays, count: int) -> Evaluations:
-        if self.simulator.progress and self.expected > 1:
-            if self._bar is None:
-                self._bar = tqdm(total=self.expected, desc="evaluations", unit="point", leave=None)
-            self._bar.total = max(self._bar.total, self._bar.n + count)
+    def warn_if_all_failed(self) -> None:
+        if self._hidden is not None and not self._any_near:
+            self._warn(self._hidden, "at every point near x")
+
+    def batch(self, leaves: list[np.ndarray], roles: np.ndarray) -> Batch:
+        results = [blank(spec, len(roles)) for spec in self.task.specs]
+        return Batch(leaves, roles, results, [epsilon()] * len(results))
+
+    def __call__(self, row: CallArrays, count: int) -> Evaluations:
         leaves = [np.asarray(x, np.float64) if is_float(x.dtype) else x for x in row.leaves]
         pairs = zip(leaves, self.leaves, strict=True)
         leaves = [from_pairs(x) if spec.paired else x for x, spec in pairs]
-        roles = np.broadcast_to(CENTRE if row.role is None else row.role, count)
-        specs = self.task.specs
-        results = [blank(spec, count) for spec in specs]
-        dtypes: list[set[Any]] = [set() for _ in specs]
+        roles = np.full(count, CENTRE if row.role is None else row.role)
+        self.fill(batch := self.batch(leaves, roles), np.arange(count))
+        if roles.min() == CENTRE:
+            self.simulator.precisions = batch.precisions
+        return Evaluations(batch.results, batch.precisions)
 
-        def store(where: Any, columns: Iterable[Any]) -> None:
-            for result, seen, column in zip(results, dtypes, columns, strict=False):
-                result[where] = column
-                parts = column if isinstance(column, tuple) else [column]
-                seen.update(part.dtype for part in parts if not isinstance(part, float))
-
-        if self.simulator.vectorized:
-            size = self.chunk_size or max(_MIN_CHUNK_POINTS, _CHUNK_NUMBERS // _numbers(leaves))
-            chunks = [slice(start, min(start + size, count)) for start in range(0, count, size)]
-            self._run_chunks(leaves, roles, chunks, store)
-        else:
-            found = self._run_points(leaves, roles)
-            store(list(found), zip(*found.values(), strict=True))
-        return Evaluations(results, [epsilon(*seen) for seen in dtypes])
+    def fill(self, batch: Batch, rows: np.ndarray, on_run: OnRun | None = None) -> None:
+        """Run those rows of the batch."""
+        if not len(rows):
+            return
+        if self.simulator.progress and self.expected > 1:
+            if self._bar is None:
+                self._bar = tqdm(total=self.expected, desc="evaluations", unit="point", leave=None)
+            self._bar.total = max(self._bar.total, self._bar.n + len(rows))
+        # fun keeps the user's NumPy settings, but is not heard at points that are ours to try.
+        settings = self.settings
+        if batch.roles.min() == PROBE:
+            errors = {
+                k: "ignore" if mode == "warn" else mode for k, mode in settings.errors.items()
+            }
+            settings = settings._replace(errors=errors)
+        is_whole, done = len(rows) == len(batch.roles), np.zeros(len(batch.roles), bool)
+        leaves = batch.leaves if is_whole else take_rows(batch.leaves, rows)
+        with settings.applied():
+            if self.simulator.executor is not None:
+                self._job.settings = settings
+            if self.simulator.vectorized:
+                size = self.chunk_size or max(_MIN_CHUNK_POINTS, _CHUNK_NUMBERS // _numbers(leaves))
+                chunks = [rows[start : start + size] for start in range(0, len(rows), size)]
+                self._run_chunks(batch, chunks, done, on_run)
+            else:
+                self._run_points(batch, leaves, rows, done, on_run)
+        self._any_near = self._any_near or bool((done & (batch.roles > CENTRE)).any())
+        finite = [np.isfinite(r.reshape(len(r), -1)) for r in batch.results if r.size]
+        if not all(f.all() for f in finite):
+            lost = done & ~np.all([f.all(1) for f in finite], 0)
+            self.simulator.tally.add(NOT_FINITE if lost.any() else None, failed=int(lost.sum()))
 
     @contextlib.contextmanager
     def _outcomes(
         self, calls: Iterable[tuple[Any, ...]], window: int
-    ) -> Iterator[Iterator[tuple[int, Any]]]:
+    ) -> Iterator[Iterator[tuple[int, tuple[Any, float]]]]:
         executor = self.simulator.executor
         if executor is None:
-            yield enumerate(itertools.starmap(self.task, calls))
+            yield enumerate(itertools.starmap(self.task.timed, calls))
             return
         with contextlib.ExitStack() as stack:
             if isinstance(executor, Workers):
-                executor = stack.enter_context(Session(executor, self._job.parcel()))
+                self._job.parcel()  # A fun that does not pickle starts no process.
+                executor = stack.enter_context(Session(executor, self._job))
             yield stack.enter_context(
                 contextlib.closing(run_on_executor(executor, self._job, calls, window))
             )
 
     def _run_points(
-        self, leaves: list[np.ndarray], roles: np.ndarray
-    ) -> dict[int, tuple[Any, ...]]:
-        """Return the results of the points that did not raise, by position."""
-        count = len(roles)
-        copies = [map(np.array, np.broadcast_to(x, (count, *x.shape[1:]))) for x in leaves]
-        points = zip(*copies, strict=True) if copies else [()] * count
-        calls = ((*call, ()) for call in map(self.arguments, points))
-        found = {}
-        with self._outcomes(calls, self.chunk_size or _window(leaves, 1)) as outcomes:
-            for k, outcome in outcomes:
-                if not isinstance(outcome, Failure):
-                    found[k] = outcome
-                elif not self._forgives(outcome, roles[k]):
-                    self._raise(outcome, leaves, slice(k, k + 1))
-                if self._bar is not None:
-                    self._bar.update()
-        return found
+        self,
+        batch: Batch,
+        leaves: list[np.ndarray],
+        rows: np.ndarray,
+        done: np.ndarray,
+        on_run: OnRun | None,
+    ) -> None:
+        count, places = len(rows), rows.tolist()
+        copies = [
+            map(np.array, itertools.repeat(x[0], count) if len(x) == 1 else x) for x in leaves
+        ]
+        arguments = map(self.arguments, zip(*copies, strict=True) if copies else [()] * count)
+        if self.simulator.executor is None and on_run is None and self._bar is None:
+            return self._run_unwatched(batch, rows, done, arguments)
+        calls = ((*call, ()) for call in arguments)
+        found, runs, total = {}, 0, 0.0
+        try:
+            with self._outcomes(calls, self.chunk_size or _window(leaves, 1)) as outcomes:
+                for k, (outcome, seconds) in outcomes:
+                    runs, total, failed = runs + 1, total + seconds, isinstance(outcome, Failure)
+                    if on_run is not None:
+                        on_run(places[k], str(outcome) if failed else value_of(outcome), seconds)
+                    if failed:
+                        self._fail(outcome, batch, rows[k : k + 1])
+                    else:
+                        found[places[k]] = outcome
+                    if self._bar is not None:
+                        self._bar.update()
+        finally:
+            self.simulator.tally.add(runs=runs, seconds=total)
+        done[places := list(found)] = True
+        batch.store(places, zip(*found.values(), strict=True))
+
+    def _run_unwatched(
+        self, batch: Batch, rows: np.ndarray, done: np.ndarray, arguments: Iterable[Any]
+    ) -> None:
+        """Run points in this thread, at the least cost for each: nobody waits to hear of one."""
+        found: list[Any] = []
+        good, start = np.ones(len(rows), bool), time.perf_counter()
+        try:
+            for outcome in itertools.starmap(self.task.__call__, arguments):
+                found.append(outcome)
+                if type(outcome) is Failure:
+                    good[len(found) - 1] = False
+                    self._fail(outcome, batch, rows[len(found) - 1 :][:1])
+        finally:
+            self.simulator.tally.add(runs=len(found), seconds=time.perf_counter() - start)
+        done[rows] = good
+        batch.store(rows[good], zip(*itertools.compress(found, good.tolist()), strict=True))
 
     def _run_chunks(
-        self,
-        leaves: list[np.ndarray],
-        roles: np.ndarray,
-        chunks: list[slice],
-        store: Callable[..., None],
+        self, batch: Batch, chunks: list[np.ndarray], done: np.ndarray, on_run: OnRun | None
     ) -> None:
-        def call(chunk: slice) -> tuple[Any, ...]:
-            size = chunk.stop - chunk.start
-            copies = [x.repeat(size, 0) if len(x) == 1 else x[chunk].copy() for x in leaves]
-            return (*self.arguments(copies), (size,))
+        def call(rows: np.ndarray) -> tuple[Any, ...]:
+            copies = [
+                x.repeat(len(rows), 0) if len(x) == 1 else x.take(rows, 0) for x in batch.leaves
+            ]
+            return (*self.arguments(copies), (len(rows),))
 
-        window = _window(leaves, chunks[0].stop - chunks[0].start)
-        with self._outcomes(map(call, chunks), window) as outcomes:
-            for k, outcome in outcomes:
-                chunk = chunks[k]
-                middle = (chunk.start + chunk.stop) // 2
-                if not isinstance(outcome, Failure):
-                    store(chunk, outcome)
-                else:
-                    forgiven = self._forgives(outcome, roles[chunk].max())
-                    if middle > chunk.start and (forgiven or not outcome.misfit):
-                        # Halve the chunk to find the points that fail, and keep the others.
-                        halves = [slice(chunk.start, middle), slice(middle, chunk.stop)]
-                        self._run_chunks(leaves, roles, halves, store)
+        with self._outcomes(map(call, chunks), _window(batch.leaves, len(chunks[0]))) as outcomes:
+            for k, (outcome, seconds) in outcomes:
+                rows, failed = chunks[k], isinstance(outcome, Failure)
+                self.simulator.tally.add(runs=len(rows), seconds=seconds)
+                forgiven = failed and self._forgives(outcome, batch.roles[rows].max())
+                if failed and len(rows) > 1 and (forgiven or not outcome.misfit):
+                    # Halve the chunk to find the points that fail, and keep the others.
+                    self._run_chunks(batch, np.array_split(rows, 2), done, on_run)
                     if not forgiven:
-                        self._raise(outcome, leaves, chunk)
-                    if middle > chunk.start:
-                        continue
+                        self._raise(outcome, batch.leaves, rows)
+                    continue
+                for j, row in enumerate(rows.tolist() if on_run else ()):
+                    assert on_run
+                    value = str(outcome) if failed else value_of([column[j] for column in outcome])
+                    on_run(row, value, seconds / len(rows))
+                if failed:
+                    self._fail(outcome, batch, rows)
+                else:
+                    done[rows] = True
+                    batch.store(rows, outcome)
                 if self._bar is not None:
-                    self._bar.update(chunk.stop - chunk.start)
+                    self._bar.update(len(rows))
+
+    def _fail(self, failure: Failure, batch: Batch, rows: np.ndarray) -> None:
+        self.simulator.tally.add(str(failure), failed=len(rows))
+        if not self._forgives(failure, role := batch.roles[rows].max()):
+            self._raise(failure, batch.leaves, rows)
+        if failure.traceback and role == CENTRE:
+            self._warn(failure, f"at x itself, {self._point(batch.leaves, rows[0])}")
+        elif failure.traceback:
+            self._hidden = failure
 
     def _forgives(self, failure: Failure, role: int) -> bool:
         """At x itself, a result of the wrong form is more likely a fault of `result_shape`."""
         lenient = self.simulator.on_error == "nan" and (role > CENTRE or not failure.misfit)
         return bool(lenient or role == PROBE)
 
-    def _raise(self, failure: Failure, leaves: list[np.ndarray], where: slice) -> NoReturn:
-        size = where.stop - where.start
+    def _point(self, leaves: list[np.ndarray], row: int) -> str:
         with np.printoptions(floatmode="unique", threshold=200, linewidth=sys.maxsize):
-            point = ", ".join(
-                f"{spec.name}={x[where.start % len(x)]}"
-                for spec, x in zip(self.leaves, leaves, strict=True)
-            )
+            pairs = zip(self.leaves, leaves, strict=True)
+            return ", ".join(f"{spec.name}={x[row % len(x)]}" for spec, x in pairs)
+
+    def _raise(self, failure: Failure, leaves: list[np.ndarray], rows: np.ndarray) -> NoReturn:
+        size, point = len(rows), self._point(leaves, rows[0])
         place = f"at the point {point}" if size == 1 else f"on {size} points, the first {point}"
         if failure.misfit:
             raise ContractError(f"{failure.summary}\nThis happened {place}.")
         # Inside a compiled program only the text of an exception reaches the user.
         error = RuntimeError(
             f"fun {failure.summary}\n{place}\n"
-            "Pass bounds to keep it in its domain, or on_error='nan' to step around such points."
+            "Pass bounds to keep it in its domain, or on_error='nan' to step around such points. "
+            "If it takes only points that meet a constraint, such as symmetric matrices, build "
+            "them from free parameters and use jax.jacfwd, which moves along those alone."
         )
         if failure.error is None and failure.traceback:
             error.add_note(f"On the worker:\n{failure.traceback}")

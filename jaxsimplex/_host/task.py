@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import time
 from collections.abc import Callable
 from typing import Any
 
@@ -99,16 +100,20 @@ class Task:
         return is_leaf and self.specs[0].shape == () and self.specs[0].is_float
 
     def __call__(
-        self, args: tuple[Any, ...], kwargs: dict[str, Any], batch: tuple[int, ...]
+        self, args: tuple[Any, ...], kwargs: dict[str, Any], batch: tuple[int, ...] = ()
     ) -> tuple[Any, ...] | Failure:
         try:
             result = self.fun(*args, **kwargs)
-        except Exception as error:
+        except (Exception, SystemExit) as error:
             _refuse_tracer(error)
             return Failure.of(error)
         if isinstance(result, float) and self._is_one_float and not batch:
             return (result,)  # The commonest result needs no copy and no check.
         return self.read(result, batch)
+
+    def timed(self, *call: Any) -> tuple[tuple[Any, ...] | Failure, float]:
+        start = time.perf_counter()
+        return self(*call), time.perf_counter() - start
 
     def read(self, result: Any, batch: tuple[int, ...]) -> tuple[Any, ...] | Failure:
         try:

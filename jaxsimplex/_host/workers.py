@@ -4,19 +4,16 @@ A pool of threads hands the calls to them.
 """
 
 import atexit
-import contextlib
 import functools
+import queue
 import threading
 import weakref
-from collections.abc import Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from typing import Any
 
-import jax
-
+from jaxsimplex._host.executor import Call, Job
 from jaxsimplex._host.remote import Failure
-from jaxsimplex._host.shipping import Parcel
-from jaxsimplex._host.worker import QUICK_SECONDS, Worker
+from jaxsimplex._host.worker import Worker
 
 
 class Workers:
@@ -24,37 +21,15 @@ class Workers:
 
     def __init__(self, count: int, timeout: float | None) -> None:
         self.count, self.timeout = count, timeout
-        self.threads = ThreadPoolExecutor(2 * count, "jaxsimplex")
+        self.threads = ThreadPoolExecutor(count, "jaxsimplex")
         self.sessions: set[Session] = set()
         self.retiring = False
         self._all = [Worker(count, _abort_at_exit) for _ in range(count)]
-        self._freed = threading.Condition()
+        self.idle: queue.LifoQueue[Worker] = queue.LifoQueue()
+        for worker in self._all:
+            self.idle.put(worker)
         weakref.finalize(self, _kill_all, self._all)
         _ALIVE.add(self)
-
-    @contextlib.contextmanager
-    def taken(self, session: "Session") -> Iterator[Worker]:
-        """Wait for an idle worker, or else for a place behind a quick call of the same session."""
-
-        def free() -> list[Worker]:
-            idle = [worker for worker in self._all if not worker.callers]
-            quick = (worker for worker in self._all if worker.last_seconds < QUICK_SECONDS)
-            return idle or [worker for worker in quick if worker.callers == [session]]
-
-        with self._freed:
-            worker = self._freed.wait_for(free)[0]
-            worker.callers.append(session)
-        try:
-            yield worker
-        finally:
-            with self._freed:
-                worker.callers.pop()
-                self._freed.notify_all()
-
-    def serving(self, session: "Session | None") -> list[Worker]:
-        """Return the workers that run calls of that session, or with None those that are idle."""
-        with self._freed:
-            return [w for w in self._all if next(iter(w.callers), None) is session]
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Workers, (self.count, self.timeout)
@@ -74,23 +49,31 @@ class Workers:
 class Session(Executor):
     """The calls of one batch. Shutting it down kills those that still run."""
 
-    def __init__(self, workers: Workers, parcel: Parcel) -> None:
-        self._workers, self.parcel, self.timeout = workers, parcel, workers.timeout
-        self.x64 = jax.dtypes.canonicalize_dtype(float).itemsize == 8
-        self.closed = False
+    def __init__(self, workers: Workers, job: Job) -> None:
+        self._workers, self._job, self._closed = workers, job, False
+        self._busy: list[Worker] = []
         workers.sessions.add(self)
 
-    def submit(self, task: Any, /, *call: Any, **_: Any) -> Future[Any]:
-        """Run the session's own function, whatever `task` is."""
+    def submit(self, errand: Any, /, *call: Any, **_: Any) -> Future[Any]:
+        """Run the session's own job, whatever `errand` is."""
         return self._workers.threads.submit(self._run, *call)
 
-    def _run(self, *call: Any) -> bytes | Failure:
-        with self._workers.taken(self) as worker:
-            return Failure("was cancelled") if self.closed else worker.call(self, call)
+    def _run(self, call: Call) -> Any:
+        self._busy.append(worker := self._workers.idle.get())
+        try:
+            if not self._closed:
+                worker.prepare(self._job)
+            if not self._closed:
+                return worker.call(self._job, call, self._workers.timeout)
+            worker.stop()
+            return Failure("was cancelled"), 0.0
+        finally:
+            self._busy.remove(worker)
+            self._workers.idle.put(worker)
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
-        self.closed = True
-        _kill_all(self._workers.serving(self))
+        self._closed = True
+        _kill_all(list(self._busy))
         self._workers.sessions.discard(self)
         if self._workers.retiring:
             self._workers.retire()
@@ -117,7 +100,7 @@ def _abort_all() -> None:
 def _drop_pools() -> None:
     """A pool that is collected after the modules are gone prints an error of loky's."""
     for workers in list(_ALIVE):
-        for worker in workers.serving(None):
+        for worker in list(workers.idle.queue):
             worker.stop()
 
 

@@ -44,6 +44,13 @@ def epsilon(*dtypes: Any) -> float:
     return max(float(jnp.finfo(dtype).eps) for dtype in floats)  # type: ignore[no-untyped-call]
 
 
+def norm(array: np.ndarray, axis: int) -> Array:
+    """Return the Euclidean norm of what is finite, without overflow."""
+    array = np.where(np.isfinite(array), abs(array), 0)
+    most = array.max(axis, keepdims=True)
+    return most.squeeze(axis) * np.linalg.norm(array / np.where(most > 0, most, 1), axis=axis)
+
+
 def concrete_to_numpy(array: Array) -> Array:
     """Move a concrete array to NumPy, where it stays concrete even under `jit`."""
     return array if is_tracer(array) else np.asarray(array)
@@ -86,3 +93,22 @@ def own_arithmetic() -> Iterator[None]:
             return
         with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
             yield
+
+
+def is_sharded(array: Array) -> bool:
+    """Say whether an array is split over explicit axes, which its type then shows."""
+    return isinstance(array, jax.Array) and any(jax.typeof(array).sharding.spec)
+
+
+def _sharding(array: Array) -> Any:
+    return jax.typeof(array).sharding if is_tracer(array) else array.sharding
+
+
+def unsharded(array: Array) -> Array:
+    if not is_sharded(array):
+        return array
+    return jax.sharding.reshard(array, _sharding(array).update(spec=jax.sharding.PartitionSpec()))
+
+
+def sharded_like(array: Array, other: Array) -> Array:
+    return jax.sharding.reshard(array, _sharding(other)) if is_sharded(other) else array

@@ -4,7 +4,7 @@
 class AccuracyWarning(RuntimeWarning):
     """The derivative that was returned may be off by more than 1%.
 
-    It is given once for a function, and names the input, the likely cause and the fix.
+    A function gives it once for each cause. It names the input, the likely cause and the fix.
     """
 
     __module__ = "jaxsimplex"

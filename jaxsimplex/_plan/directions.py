@@ -7,6 +7,7 @@ stencils, the bounds, the check and the search serve it unchanged.
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 from jaxsimplex._kernels.arrays import Array, namespace, own_arithmetic
@@ -24,7 +25,9 @@ class Frame(NamedTuple):
         origin: `(..., size of s)`.
         directions: `(..., K, n)`.
         lengths: `(..., K)`: the vector that was asked for, over its direction.
-        leads: `(..., K)`: the leading coordinate of each direction.
+        leads: `(..., K)`: the leading coordinate of each direction, if it has one.
+        groups: `(..., n)`: if each coordinate has a part in one direction alone, which that is.
+            `directions` then holds their sum, `(..., n)`.
     """
 
     x: Array
@@ -33,18 +36,28 @@ class Frame(NamedTuple):
     origin: Array
     directions: Array
     lengths: Array
-    leads: Array
+    leads: Array | None
+    groups: Array | None = None
 
     @own_arithmetic()
     def lift(self, s: Array) -> Array:
-        xp, count = namespace(s, *self), self.directions.shape[-2]
+        xp, count = namespace(s, *self), self.lengths.shape[-1]
         steps = (s - self.origin)[..., -count:]
         start = self.x if s.shape[-1] == count else s[..., :-count]
-        if xp is np:
+        if self.groups is not None:
+            points = start + of_groups(steps, self.groups) * self.directions
+        elif xp is np:
             points = start + np.einsum("...k,...kn->...n", steps, self.directions)
         else:
             points = start + xp.matmul(steps, self.directions, precision="highest")
         return points if self.lower is None else xp.clip(points, self.lower, self.upper)
+
+
+def of_groups(entries: Array, groups: Array) -> Array:
+    """Give each coordinate the entry of its group."""
+    if namespace(entries, groups) is np:
+        return np.take_along_axis(entries, groups, -1)
+    return jnp.asarray(entries).at[groups].get(mode="promise_in_bounds")
 
 
 def _turned_inward(site: Neighbourhood, signs: Array, moves: int) -> Array:

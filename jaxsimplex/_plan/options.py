@@ -16,6 +16,18 @@ from jaxsimplex._plan.sparsity import Sparsity
 
 MAX_ORDER = 16
 
+_OF_A_BOX = [
+    "executor",
+    "journal",
+    "on_error",
+    "progress",
+    "remember",
+    "result_shape",
+    "timeout",
+    "vectorized",
+    "workers",
+]
+
 
 class Options(TypedDict, total=False):
     """The keyword options of every transform. `radius`, `scale`, `bounds`, `noise` may be traced.
@@ -38,6 +50,7 @@ class Options(TypedDict, total=False):
         stencil: `"regular"` (the default), or `"coordinate"` to move one coordinate at a time.
         bounds: `(lower, upper)`, each a scalar, per coordinate, or None. No point outside is
             evaluated, and the order is kept. A coordinate with equal bounds gets gradient 0.
+            A dict may leave keys out, and a dict of pairs serves too.
             A `scipy.optimize.Bounds`, or SciPy's pair for each coordinate, runs over the
             flattened argument. Two pairs for two coordinates are read as `(lower, upper)` if
             they can be, with a warning.
@@ -49,7 +62,7 @@ class Options(TypedDict, total=False):
         mesh: A `jax.sharding.Mesh` whose devices share the vertices. Not for a black box.
         adapt: Whether to check the values and, where they fail, evaluate again with better radii.
             By default a box does, and a traced function does not: one slow row would hold up its
-            batch. A check that passes costs nothing. A `radius` that you gave is never changed.
+            batch. A check that passes costs two runs. A `radius` that you gave is never changed.
         rtol: Go on, with more points along each coordinate, until the estimated relative error is
             below this or stops falling. Implies `adapt=True`. Second derivatives get order 4.
         sparsity: Which outputs depend on which inputs: a concrete boolean array, or the stored
@@ -75,7 +88,7 @@ class Options(TypedDict, total=False):
 
 @dataclasses.dataclass(frozen=True)
 class Method:
-    """The options that are never traced."""
+    """The options that are never traced. `fixed_order` says whether `order` is the user's."""
 
     order: int = 2
     ratio: float = -1.0
@@ -85,6 +98,7 @@ class Method:
     mesh: jax.sharding.Mesh | None = None
     adapt: bool = False
     rtol: float | None = None
+    fixed_order: bool = False
 
 
 def is_positive(array: Array) -> Array:
@@ -158,6 +172,10 @@ def as_pairs(bounds: Any) -> FlatBounds | None:
 
 
 def _check_bounds(bounds: Any) -> Any:
+    if isinstance(bounds, Mapping):
+        pairs = {key: _check_bounds(pair or (None, None)) for key, pair in bounds.items()}
+        if all(isinstance(pair, tuple) for pair in pairs.values()):
+            bounds = tuple({key: pair[k] for key, pair in pairs.items()} for k in (0, 1))
     if getattr(bounds, "ndim", 0) == 2 and len(bounds) != 2:
         bounds = list(bounds)
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
@@ -198,7 +216,9 @@ def _check_option(name: str, value: Any) -> Any:
             raise TypeError(f"adapt={value!r} is not a Python bool. Use True, False or None.")
         case "adapt":
             return bool(value)
-        case "rtol" if not (isinstance(value, numbers.Real) and 0 <= float(value) < 1):
+        case "rtol" if is_tracer(value):
+            raise TypeError("rtol is traced, but it decides which points are run. Pass a number.")
+        case "rtol" if not (_is_limit(value) and 0 <= float(value) < 1):
             raise ValueError(f"rtol={value!r} is no relative error. Use a number such as 1e-10.")
         case "rtol":
             return float(value)
@@ -219,6 +239,11 @@ def check_options(options: Mapping[str, Any]) -> dict[str, Any]:
     """Check all that can be checked before the arguments are known."""
     known = list(Options.__annotations__)
     for name in options:
+        if name in _OF_A_BOX:
+            raise TypeError(
+                f"{name} says how a black box runs, and is no option of this transform. Pass it to "
+                f"blackbox, as in jsx.grad(jsx.blackbox(fun, {name}=...))."
+            )
         if name not in known:
             guess = "".join(
                 f" Did you mean {m}?" for m in difflib.get_close_matches(name, known, 1)
@@ -239,4 +264,4 @@ def method_from(layers: Sequence[Mapping[str, Any]], is_box: bool) -> Method:
             chosen["adapt"] = True
     if chosen.get("adapt") is None:
         chosen["adapt"] = is_box or chosen.get("rtol") is not None
-    return Method(**chosen)
+    return Method(**chosen, fixed_order="order" in chosen)

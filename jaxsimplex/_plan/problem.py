@@ -8,7 +8,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -22,7 +22,7 @@ CENTRE, VERTEX, PROBE = range(3)
 class CallArrays(NamedTuple):
     """The arrays of one call, and the options that go with each: None where unset.
 
-    `noise` has an entry for each output. `offsets` are tangents, or the random points of `smooth`.
+    `noise` has an entry for each output. `offsets` are tangents, or what was drawn at random.
     On the host, `role` says what each row's point is; None means `CENTRE`.
     """
 
@@ -32,7 +32,7 @@ class CallArrays(NamedTuple):
     lower: tuple[Array | None, ...]
     upper: tuple[Array | None, ...]
     noise: tuple[Array | None, ...] = ()
-    offsets: Array | None = None
+    offsets: Any = None
     role: Array | None = None
 
     @property
@@ -61,7 +61,12 @@ class ArraySpec(NamedTuple):
 
     @property
     def size(self) -> int:
-        return math.prod(self.shape)
+        if not isinstance(size := math.prod(self.shape), int | np.integer):
+            raise TypeError(
+                f"{self.name} has the symbolic shape {self.shape}, but its size sets the number of "
+                "points. Give it a fixed shape, and let vmap add the symbolic axis of a batch."
+            )
+        return size
 
     @property
     def is_float(self) -> bool:

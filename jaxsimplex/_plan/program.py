@@ -54,6 +54,9 @@ class Program(Protocol):
         """Mark the entries of a float64 vector that the function gets as float32."""
 
 
+CALLBACK = "jaxsimplex_callback"
+"""The name of the primitive by which a jaxpr runs a black box."""
+
 _DERIVATIVE = "jaxsimplex derivative that keeps "
 
 
@@ -68,7 +71,7 @@ def kept_share(equation: Any) -> float:
     return float(note.removeprefix(_DERIVATIVE)) if note.startswith(_DERIVATIVE) else 1.0
 
 
-def _refuse_derivative(primals: object, tangents: object) -> tuple[object, object]:
+def refuse_derivative(primals: object, tangents: object) -> tuple[object, object]:
     raise NotImplementedError(
         "A second derivative is being taken after reverse mode through scan or a similar loop, "
         "where JAX drops the rule that jaxsimplex needs for it. Use forward mode for the inner "
@@ -84,5 +87,5 @@ def seal(function: Callable[..., list[Array]]) -> Callable[..., list[Array]]:
     there is never dropped.
     """
     call = jax.custom_jvp(function)
-    call.defjvp(_refuse_derivative)  # type: ignore[arg-type]
+    call.defjvp(refuse_derivative)  # type: ignore[arg-type]
     return call

@@ -129,7 +129,7 @@ def locate(
     if inputs.is_set(row.radius):
         given = inputs.join(row.radius, dtype)
         xp = namespace(radius, given)
-        if request.widens_given:
+        if request.widens_given(row.noisy):
             widest = given * ((remaining / relative) ** (1 / (order + 1))).astype(dtype)
             given = xp.clip(radius, given, widest)
         radius = xp.where(_is_given(inputs, row.radius), given, radius)

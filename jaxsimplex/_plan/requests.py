@@ -11,6 +11,9 @@ from jaxsimplex._plan.options import Method
 from jaxsimplex._plan.problem import ArraySpec, VectorLayout
 from jaxsimplex._plan.sparsity import Sparsity
 
+# A Hessian's pairs and values are held whole. One of 5,792 inputs and one output just fits.
+MAX_CROSS_POINTS, MAX_CROSS_VALUES = 2**25, 2**29
+
 
 class Diagnosis(NamedTuple):
     """What an `Estimate` adds: an error for each block, and arrays for each input and output."""
@@ -58,14 +61,17 @@ class Derivative:
         # Each derivative keeps order / (order + 1) of the digits.
         return float((self.order / (self.order + 1)) ** self.depth)
 
-    @property
-    def widens_given(self) -> bool:
-        return self.widening < 1
+    def widens_given(self, noisy: bool) -> bool:
+        """Say whether a radius that was given is meant for a lower derivative than this."""
+        return self.depth > 0
 
     @property
     def kept_share(self) -> float:
         """Return the share of the function's digits that the answer keeps."""
         return self.widening * self.order / (self.order + 1)
+
+    def check_size(self) -> None:
+        """Refuse what cannot fit into memory, before any of it is made."""
 
     def block_specs(self) -> list[ArraySpec]:
         raise NotImplementedError
@@ -91,9 +97,11 @@ class JacobianRequest(Derivative):
     Attributes:
         error: Whether a `Diagnosis` follows, which costs one more simplex.
         sparsity: If set, the one block is a vector of its entries.
+        sketched: Whether the tangents are the directions of a `Deal`.
     """
 
     error: bool = False
+    sketched: bool = False
     sparsity: Sparsity | None = None
 
     @property
@@ -157,14 +165,12 @@ class HessianRequest(Derivative):
     """The derivative by `second`, or along tangents of `inputs`, of the Jacobian by `first`.
 
     Attributes:
-        own_radius: Whether a given radius is meant for this stencil, and not for a gradient's.
-        spare: Whether one coordinate, which has no pair to check it, may get two more points.
+        own_radius: Whether a given radius is meant for this stencil, whatever comes with it.
     """
 
     first: VectorLayout
     second: VectorLayout
     own_radius: bool = False
-    spare: bool = False
 
     @property
     def order(self) -> int:
@@ -176,9 +182,9 @@ class HessianRequest(Derivative):
     def widening(self) -> float:
         return super().widening * (self.order + 1) / (self.order + 2)
 
-    @property
-    def widens_given(self) -> bool:
-        return not self.own_radius
+    def widens_given(self, noisy: bool) -> bool:
+        """A radius that comes with a noise, as from calibrate, is a gradient's."""
+        return noisy and not self.own_radius
 
     @property
     def points(self) -> int:
@@ -190,6 +196,17 @@ class HessianRequest(Derivative):
     @property
     def at_once(self) -> int:
         return self.points
+
+    def check_size(self) -> None:
+        points, n = self.points, self.inputs.size
+        too_many = points > MAX_CROSS_POINTS or points * self.outputs.size > MAX_CROSS_VALUES
+        if too_many and self.tangents != 1:
+            raise ValueError(
+                f"These second derivatives by {n:,} numbers take {points:,} points with "
+                f"{self.outputs.size:,} values each, and the limits are {MAX_CROSS_POINTS:,} "
+                f"points and {MAX_CROSS_VALUES:,} values. Use a Hessian-vector product, "
+                "jax.jvp(jax.grad(f), (x,), (v,)), which takes about 4n."
+            )
 
     def block_specs(self) -> list[ArraySpec]:
         blocks = self.outputs.block_specs(self.first)
@@ -206,24 +223,29 @@ class HessianRequest(Derivative):
 
 
 @dataclasses.dataclass(frozen=True)
-class SmoothingRequest:
-    """The `outputs` on simplices `x + radius * offsets`, less the value at each last vertex."""
+class SmoothingRequest(Derivative):
+    """The `outputs` on simplices, less the value at each last vertex.
 
-    inputs: VectorLayout
-    outputs: VectorLayout
-    samples: int
+    The row's `offsets` are their vertices in units of its `radius`, and a `Deal` or None.
+    """
+
+    samples: int = 1
+
+    @property
+    def dimension(self) -> int:
+        return self.tangents or self.inputs.size
 
     @property
     def points(self) -> int:
-        return self.samples * (self.inputs.size + 1)
+        return self.samples * (self.dimension + 1)
 
     @property
     def at_once(self) -> int:
         return self.points
 
-    def answer_specs(self) -> tuple[ArraySpec, ...]:
-        shape = (self.samples, self.inputs.size + 1, self.outputs.size)
-        return (ArraySpec(shape, np.result_type(self.inputs.dtype, self.outputs.dtype)),)
+    def block_specs(self) -> list[ArraySpec]:
+        shape = (self.samples, self.dimension + 1, self.outputs.size)
+        return [ArraySpec(shape, np.result_type(self.inputs.dtype, self.outputs.dtype))]
 
 
 Request: TypeAlias = JacobianRequest | HessianRequest | SmoothingRequest

@@ -25,12 +25,14 @@ class Points(NamedTuple):
         wanted: Broadcasts against `(..., k, points)`. A device may evaluate the others too.
         role: Likewise: whether a point is a `VERTEX`, or a `PROBE` at which `fun` may raise.
         moves: `(2, P)`; None for each coordinate in turn.
+        spare: `(..., e, n)`: probes that go out with the groups, in rows that want any point.
     """
 
     corners: Corners
     wanted: Array = np.True_
     role: Array = VERTEX
     moves: np.ndarray | None = None
+    spare: Array | None = None
 
     @classmethod
     def at(cls, points: Array, wanted: Array, role: Array) -> "Points":
@@ -39,11 +41,12 @@ class Points(NamedTuple):
 
 
 class Sampled(NamedTuple):
-    """Values `(..., k, P, m)` and `(..., k, m)`, and how many points of each row that took."""
+    """Values `(..., k, P, m)`, `(..., k, m)` and `(..., e, m)`, and each row's count of points."""
 
     moved: Array
     last: Array | None
     spent: Array
+    spare: Array | None = None
 
 
 class Sampler(Protocol):

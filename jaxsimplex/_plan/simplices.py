@@ -9,15 +9,15 @@ from jaxsimplex._kernels.arrays import Array, is_traced
 from jaxsimplex._plan import directions
 from jaxsimplex._plan.directions import Frame
 from jaxsimplex._plan.options import Method
-from jaxsimplex._plan.problem import PROBE, VERTEX, CallArrays
+from jaxsimplex._plan.problem import CallArrays
 from jaxsimplex._plan.radius import Neighbourhood, locate
+from jaxsimplex._plan.random_frames import sketched
 from jaxsimplex._plan.requests import JacobianRequest
-from jaxsimplex._plan.sampling import Points, Sampler
+from jaxsimplex._plan.sampling import Points, Sampled, Sampler
 from jaxsimplex._plan.stencil import (
     Stencil,
     build_stencil,
     check_moves,
-    spare_points,
     stuck_entries,
 )
 
@@ -25,7 +25,8 @@ from jaxsimplex._plan.stencil import (
 class SimplexPlan(NamedTuple):
     """Where to evaluate. `site` is in the coordinates of `frame`, and `origin` in those of x.
 
-    `replaced` marks the last vertices that were traded for spare points, if values are checked.
+    `movable` marks the rows whose radii move every coordinate, and `repeated`, `(..., k, 1)`, the
+    last vertices that are left out since they repeat a point.
     """
 
     origin: Neighbourhood
@@ -33,7 +34,8 @@ class SimplexPlan(NamedTuple):
     frame: Frame | None
     stencil: Stencil
     points: Points
-    replaced: Array | None
+    movable: Array
+    repeated: Array | None
 
 
 def method_for(request: JacobianRequest) -> Method:
@@ -55,38 +57,50 @@ def plan_simplices(
     stencil = build_stencil(method, site, request.error, float32)
     if sampler.strict and not is_traced(stencil):
         check_moves(request.inputs, site, stencil, float32)
-    if request.sparsity or request.tangents:
+    if request.sketched:
+        site, frame = sketched(origin, row, request.inputs, request.tangents, request.order)
+    elif request.sparsity or request.tangents:
         if request.sparsity:
             steps = directions.colour_steps(origin, request.sparsity)
             vectors = directions.colour_directions(steps, request.sparsity, request.adapts)
         else:
             vectors = directions.split_tangents(origin, row.offsets)
         site, frame = directions.frame_of(origin, vectors, with_x=False)
+    if frame is not None:
         stencil, float32 = build_stencil(method, site, request.error), None
-    points, replaced = points_of(method, site, stencil, float32, request.adapts, sampler.on_host)
-    return SimplexPlan(origin, site, frame, stencil, points, replaced)
+    if not sampler.on_host:
+        movable = (site.radius > 0).all(-1)
+        return SimplexPlan(origin, site, frame, stencil, Points(stencil.corners), movable, None)
+    movable, repeated = ~stuck_entries(stencil).any(-1), _repeated(stencil, request.adapts)
+    wanted, has_last = movable[:, None, None], stencil.corners.last is not None
+    if stencil.free is not None or repeated is not None:
+        free = np.ones_like(site.x, bool) if stencil.free is None else stencil.free
+        free = np.broadcast_to(free[:, None], stencil.corners.moved.shape)
+        last = free.any(-1, keepdims=True) & (True if repeated is None else ~repeated)
+        wanted = wanted & np.concatenate([free, last][: 1 + has_last], -1)
+    points = Points(stencil.corners, wanted)
+    return SimplexPlan(origin, site, frame, stencil, points, movable, repeated)
 
 
-def points_of(
-    method: Method,
-    site: Neighbourhood,
-    stencil: Stencil,
-    float32: Array | None,
-    checked: bool,
-    on_host: bool,
-) -> tuple[Points, Array | None]:
-    """Return the points to evaluate, and which last vertices were traded for spare ones."""
-    corners, n, replaced = stencil.corners, site.x.shape[-1], None
-    wanted: Array = np.True_
-    role: Array = VERTEX
-    if checked and corners.last is not None:
-        last, replaced = spare_points(method, site, stencil, float32)
-        corners = corners._replace(last=last)
-    if on_host:
-        wanted = ~stuck_entries(stencil).any(-1)[:, None, None]
-        if stencil.free is not None:
-            columns = [stencil.free, stencil.free.any(-1, keepdims=True)]
-            wanted = wanted & np.concatenate(columns[: 1 + (corners.last is not None)], -1)[:, None]
-        if replaced is not None and replaced.any():
-            role = np.where(replaced & (np.arange(n + 1) == n), PROBE, VERTEX)
-    return Points(corners, wanted, role), replaced
+def _mirrors(array: Array) -> Array:
+    """For n = 1, return for each simplex the entry of the one with the opposite radius."""
+    count = array.shape[-3]
+    return array[..., np.minimum(np.arange(count) ^ 1, count - 1), 0, :]
+
+
+def _repeated(stencil: Stencil, checked: bool) -> Array | None:
+    """At a bound the last vertices are x itself, and for n = 1 they mirror other vertices."""
+    (_, moved, last), x = stencil.corners, stencil.x[..., None, :]
+    if not checked or last is None or (stencil.free is None and x.shape[-1] > 1):
+        return None
+    repeated = (last == x).all(-1, keepdims=True)
+    return repeated | (last == _mirrors(moved[..., None])) if x.shape[-1] == 1 else repeated
+
+
+def last_values(plan: SimplexPlan, found: Sampled, centre: Array) -> Array | None:
+    """Return the values at the last vertices, with those filled in that were left out."""
+    if plan.repeated is None:
+        return found.last
+    at_x = (plan.stencil.corners.last == plan.stencil.x[..., None, :]).all(-1, keepdims=True)
+    known = np.where(at_x, centre[..., None, :], _mirrors(found.moved))
+    return np.where(plan.repeated, known, found.last)

@@ -29,26 +29,17 @@ class Values(NamedTuple):
 
 
 class Solution(NamedTuple):
-    """Arrays of shape `(..., m, n)`. The two errors are None unless they were asked for.
-
-    `gradients` holds that of each simplex, on one more axis before those two.
-    """
+    """Arrays of shape `(..., m, n)`. The error is None unless it was asked for."""
 
     jacobian: Array
-    gradients: Array
-    truncation: Array = None
-    rounding: Array = None
-
-    @property
-    def error(self) -> Array:
-        return self.truncation + self.rounding
+    error: Array = None
 
 
 def _rungs(array: Array) -> list[Array]:
     return [array[..., k, :, :] for k in range(array.shape[-3])]
 
 
-def plane_misses(
+def _plane_misses(
     stencil: Stencil, gradients: Array, points: Array, values: Array, centre: Array
 ) -> Array:
     """Return `(..., k, m, 1)`: how far each simplex's slope, from x, misses a point's value."""
@@ -62,7 +53,7 @@ def _kink(stencil: Stencil, gradients: Array, last_values: Array, centre: Array)
     The plane through a simplex misses the value at x by O(radius²) if the function is smooth,
     so that miss over the radius extrapolates to 0.
     """
-    miss = plane_misses(stencil, gradients, stencil.corners.last, last_values[..., 0], centre)
+    miss = _plane_misses(stencil, gradients, stencil.corners.last, last_values[..., 0], centre)
     slopes = _rungs(miss / stencil.ladder.multiples[..., None, :])
     slope = extrapolate(slopes, _rungs(stencil.ladder.finer[..., None, :]))
     return abs(slope / stencil.radius[..., None, :])
@@ -98,7 +89,7 @@ def solve(stencil: Stencil, order: int, values: Values, precision: float, noise:
     weights = stencil.ladder.weights[..., None, :]
     jacobian = tidy(extrapolate(_rungs(gradients)[:order], _rungs(weights)[:order]))
     if moved.shape[-3] == order:
-        return Solution(jacobian, gradients)
+        return Solution(jacobian)
 
     finer = extrapolate(_rungs(gradients), _rungs(stencil.ladder.finer[..., None, :]))
     truncation = abs(finer - jacobian)
@@ -110,9 +101,4 @@ def solve(stencil: Stencil, order: int, values: Values, precision: float, noise:
     size = size + abs(moved[..., 0, :, :] - centre[..., None])
     spread = precision / 4 * size + xp.asarray(noise)[..., None]
     gain = abs(weights / step).sum(-3)
-    return Solution(
-        jacobian,
-        gradients,
-        tidy(_TRUNCATION_MARGIN * truncation),
-        tidy(_NOISE_MARGIN * gain * spread),
-    )
+    return Solution(jacobian, tidy(_TRUNCATION_MARGIN * truncation + _NOISE_MARGIN * gain * spread))

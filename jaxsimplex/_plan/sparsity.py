@@ -10,6 +10,9 @@ from jaxsimplex._kernels.arrays import is_traced
 
 _GOLDEN = (5**0.5 - 1) / 2
 
+# A column with so many times the mean number of entries would make a table of all too large.
+_CROWDED = 8
+
 
 def _greedy(columns: list[list[int]], order: np.ndarray, outputs: int) -> np.ndarray:
     """Give each column in turn the lowest colour that none of its rows has yet."""
@@ -98,4 +101,25 @@ class Sparsity:
         """Return `(m, count)`: the share of the one column of each colour that an output reads."""
         table = np.zeros((self.shape[0], self.count))
         table[self.rows, self.colours[self.columns]] = self.shares[self.columns]
+        return table
+
+    @functools.cached_property
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return twice `(m, count)`: the column of each entry, and its place among that one's rows.
+
+        The place is -1 where there is no entry, and in a colour that has a crowded column.
+        """
+        counts = np.bincount(self.columns, minlength=self.shape[1])
+        colours, tables = self.colours[self.columns], np.full((2, self.shape[0], self.count), -1)
+        places = np.arange(len(self.rows)) - (np.cumsum(counts) - counts)[self.columns]
+        tables[:, self.rows, colours] = self.columns, places
+        tables[1][:, self.colours[counts > _CROWDED * max(1, counts.mean())]] = -1
+        return tables[0], tables[1]
+
+    @functools.cached_property
+    def readers(self) -> np.ndarray:
+        """Return for each column the row at each of its places, and then -1."""
+        columns, places = self.places
+        table = np.full((self.shape[1], max(1, 1 + places.max())), -1)
+        table[columns[places >= 0], places[places >= 0]] = np.nonzero(places >= 0)[0]
         return table

@@ -13,9 +13,6 @@ from jaxsimplex._plan.options import Method
 from jaxsimplex._plan.problem import VectorLayout
 from jaxsimplex._plan.radius import Neighbourhood
 
-SPARE = (5**0.5 - 1) / 2
-"""Where a spare point lies, as a share of the way to the vertices. No round number."""
-
 
 class Stencil(NamedTuple):
     """k simplices, each a scaling about x of the first.
@@ -122,26 +119,6 @@ def build_stencil(
     else:
         corners = Corners(namespace(moved).broadcast_to(x, moved.shape), moved, None)
     return Stencil(site.x, radius, corners, rungs, free)
-
-
-def spare_points(
-    method: Method, site: Neighbourhood, stencil: Stencil, float32: Array | None
-) -> tuple[Array, Array]:
-    """Trade the last vertices that repeat a point for ones that tell something new.
-
-    At a bound they are x itself, and for n = 1 each mirrors a vertex of its neighbour. Returns the
-    last points, `(..., k, n)`, and which of them were traded, `(..., k, 1)`.
-    """
-    (_, moved, last), x = stencil.corners, site.x[..., None, :]
-    xp, simplex = namespace(moved, x), np.arange(moved.shape[-2])[:, None]
-    traded = np.zeros(simplex.shape, bool)
-    if site.x.shape[-1] == 1 and method.ratio == -1:
-        traded = (simplex | 1) < method.order
-    if site.lower is not None:
-        traded = traded | (last == x).all(-1, keepdims=True)
-    if xp is np and not traded.any():
-        return last, traded
-    return xp.where(traded, settle(x + SPARE * (moved - x), site, float32), last), traded
 
 
 @own_arithmetic()

@@ -15,11 +15,13 @@ from jaxsimplex._kernels.arrays import Array
 from jaxsimplex._sharing.graph import Graph, Node, Step, unstacked
 
 ELEMENTWISE = frozenset(
-    """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil
-    clamp complex conj convert_element_type copy cos cosh digamma div eq erf erf_inv erfc exp exp2
-    expm1 floor ge gt igamma igammac imag integer_pow is_finite le lgamma log log1p logistic lt max
-    min mul ne neg not or polygamma pow real rem round rsqrt select_n sign sin sinh sqrt square
-    stop_gradient sub tan tanh xor""".split()  # noqa: SIM905
+    """abs acos acosh acospi add add_any and asin asinh asinpi atan atan2 atan2pi atanh atanpi
+    bessel_i0e bessel_i1e cbrt ceil clamp complex conj convert_element_type copy cos cosh cospi
+    digamma div eq erf erf_inv erfc exp exp2 exp2m1 expm1 floor fma fmuladd ge gt igamma igammac
+    imag integer_pow is_finite le lgamma log log1p log2 log2p1 logistic lt max min mul ne neg not
+    one_minus_square or polygamma polynomial pow real regularized_incomplete_beta rem round rsqrt
+    select_n sign sin sinh sinpi sqrt square stop_gradient sub tan tanh tanpi xor
+    zeta""".split()  # noqa: SIM905
 )
 REDUCTIONS = ("reduce_and", "reduce_max", "reduce_min", "reduce_or", "reduce_prod", "reduce_sum")
 MOVES = frozenset(
@@ -184,6 +186,7 @@ _RULES: dict[str, Callable[[Step, int, Band], Reach]] = {
     "slice": _slice,
     "split": lambda step, _, band: band,
     "squeeze": lambda step, _, band: _without(step.params["dimensions"], band),
+    "tile": _elementwise,
     "transpose": lambda step, _, b: b._replace(axis=list(step.params["permutation"]).index(b.axis)),
 }
 

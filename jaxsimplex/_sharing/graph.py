@@ -9,6 +9,8 @@ import jax.extend.core as jex
 import jax.numpy as jnp
 
 from jaxsimplex._kernels.arrays import Array
+from jaxsimplex._kernels.releases import bind_again
+from jaxsimplex._sharing.parameters import knows_all
 
 # Calls whose value is that of their body, and the parameter that holds it.
 _CALLS = {
@@ -55,7 +57,9 @@ class Step(NamedTuple):
 
     @property
     def name(self) -> str:
-        return str(self.equation.primitive.name)
+        """Rules go by this, so none applies to a step that has a parameter which they miss."""
+        name = str(self.equation.primitive.name)
+        return name if knows_all(name, self.equation.params) else f"unfamiliar {name}"
 
     @property
     def params(self) -> dict[str, Any]:
@@ -67,13 +71,8 @@ class Step(NamedTuple):
         return self.params.get("branches_platforms") is None
 
     def apply(self, *arrays: Array, **changed: Any) -> list[Array]:
-        primitive = self.equation.primitive
-        params = primitive.get_bind_params(self.params | changed)
-        # Older releases of JAX hand the functions of a call over apart from its other parameters.
-        functions, params = params if isinstance(params, tuple) else ((), params)
-        with self.equation.ctx.manager:
-            result = primitive.bind(*functions, *arrays, **params)
-        return list(result) if primitive.multiple_results else [result]
+        result = bind_again(self.equation, arrays, self.params | changed)
+        return list(result) if self.equation.primitive.multiple_results else [result]
 
 
 class Graph:

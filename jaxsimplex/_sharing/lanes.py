@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import jax.export
 import jax.numpy as jnp
 
 from jaxsimplex._kernels.arrays import Array
@@ -40,6 +41,8 @@ def _noting_batched(function: Function, flags: list[bool]) -> Function:
 
 
 def _suits_merging(axes: Sequence[_Axis], arrays: Sequence[Array]) -> bool:
+    if any(jax.export.is_symbolic_dim(axis.size) for axis in axes):
+        return False
     for k, array in enumerate(arrays):
         count = sum(axis.operands[k] for axis in axes)
         if 0 < count < len(axes) and math.prod(jnp.shape(array)[count:]) > _LARGEST_COPY:

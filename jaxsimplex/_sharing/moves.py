@@ -27,6 +27,7 @@ _UNARY: dict[str, Callable[[np.ndarray, Mapping[str, Any]], np.ndarray]] = {
     "rev": lambda a, p: np.flip(a, p["dimensions"]),
     "slice": _slice,
     "squeeze": lambda a, p: a.squeeze(tuple(p["dimensions"])),
+    "tile": lambda a, p: np.tile(a, p["reps"]),
     "transpose": lambda a, p: a.transpose(p["permutation"]),
 }
 PLAIN_MOVES = frozenset([*_UNARY, "concatenate", "split", "stack", "unstack"])

@@ -53,9 +53,8 @@ class Rollout(Whole):
         return order, math.ceil(count / STAGES)
 
     def _in_chunks(self, arrays: Sequence[Array]) -> Arrays:
-        return [
-            array.reshape(-1, self._stride, *array.shape[1:]) for array in map(jnp.asarray, arrays)
-        ]
+        lead = self.scan.step.params["length"] // self._stride, self._stride
+        return [array.reshape(*lead, *array.shape[1:]) for array in map(jnp.asarray, arrays)]
 
     def prepare(
         self, leaves_at: Callable[[Array], Sequence[Array]], corners: Any
@@ -95,7 +94,7 @@ class Rollout(Whole):
                     base_results,
                 )
                 state, stacked = jax.lax.scan(chunk, state, entries)
-                return state + [array.reshape(-1, *array.shape[2:]) for array in stacked]
+                return state + [jax.lax.collapse(array, 0, 2) for array in stacked]
 
             return self.on_vertices(leaves_at, corners, known, indices, apply)
 
@@ -110,7 +109,7 @@ def _starts(scan: Scan, found: Mapping[Node, Dependence], n: int) -> np.ndarray:
             return np.zeros(n, int)
         if found[node] is not FIXED:
             links = found[node].tocoo()
-            turns = links.row // (node.aval.size // length) if k >= scan.stop else 0
+            turns = links.row // max(1, node.aval.size // length) if k >= scan.stop else 0
             np.minimum.at(starts, links.col, turns)
     return starts
 

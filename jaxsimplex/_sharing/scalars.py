@@ -36,6 +36,11 @@ def _is_small(aval: Any) -> bool:
     return is_plain and 0 < aval.size <= _LARGEST_ARRAY
 
 
+def _is_plain_product(step: Step) -> bool:
+    dtype, *others = {node.aval.dtype for node in (*step.inputs, *step.outputs)}
+    return step.name == "dot_general" and not others and jnp.issubdtype(dtype, jnp.number)
+
+
 def _operations(graph: Graph) -> float:
     """Return how many operations on numbers a graph comes to; infinity if it cannot be split."""
     nodes = [
@@ -50,10 +55,7 @@ def _operations(graph: Graph) -> float:
         sizes = [node.aval.size for node in (*step.inputs, *step.outputs)]
         if step.name == "cond":
             total += sum(_operations(Graph(branch)) for branch in step.params["branches"])
-        elif (
-            step.name == "dot_general"
-            and len({n.aval.dtype for n in (*step.inputs, *step.outputs)}) == 1
-        ):
+        elif _is_plain_product(step):
             total += sizes[0] * sizes[1]
         elif step.name in ELEMENTWISE or step.name in _FOLDS:
             total += max(sizes)
@@ -154,10 +156,7 @@ def on_numbers(graph: Graph) -> Callable[..., list[list[Array]]]:
             ]
         if step.name in _FOLDS:
             return [_fold(_FOLDS[step.name], arrays[0], step.params["axes"], shapes[0])]
-        if (
-            step.name == "dot_general"
-            and len({n.aval.dtype for n in (*step.inputs, *step.outputs)}) == 1
-        ):
+        if _is_plain_product(step):
             return [_product(step, *arrays)]
         if step.name == "cond" and step.is_plain_switch:
             branches = [on_numbers(Graph(branch)) for branch in step.params["branches"]]

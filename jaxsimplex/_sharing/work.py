@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 
 import jax.extend.core as jex
 
-from jaxsimplex._sharing.graph import Graph, Node, Step, bodies
+from jaxsimplex._sharing.graph import Graph, Node, Step, bodies, equations
 
 # Rough costs a number. On small tiles, exp is as dear as a cosine.
 _FREE = {"broadcast_in_dim", "concatenate", "convert_element_type", "reshape", "slice", "squeeze"}
-_FREE |= {"split", "stack", "unstack"}
+_FREE |= {"split", "stack", "tile", "unstack"}
 _CHEAP = {"abs", "add", "div", "integer_pow", "max", "min", "mul", "neg", "square", "sub"}
 _CHOICES = {"eq", "ge", "gt", "le", "lt", "ne", "select_n"}
 _VECTORISED = {"dot_general", "logistic", "rsqrt", "sqrt", "tanh"}
@@ -24,6 +24,9 @@ _UNKNOWN_LOOP_LENGTH = 20
 
 # On a CPU, XLA runs a chain of these into a reduction without storing the arrays in between.
 _FUSABLE = _CHEAP | _CHOICES | {"broadcast_in_dim", "exp", "jit", "rsqrt", "sqrt", "tanh"}
+
+# XLA cannot make one kernel of a loop that holds any of these, or a larger product.
+_LIBRARY_CALLS, _SMALL_MATRIX = ("conv_general", "fft", "scatter", "sort"), 16
 
 # The flops of factorising an m by m matrix, over m³: high enough for complex numbers too.
 _FACTORISATIONS = {
@@ -42,11 +45,14 @@ class Operation(NamedTuple):
     reduces: bool = False
     factorising_flops: int = 0
     fusable: bool = False
+    in_plain_loop: bool = False
 
     def scaled(self, share: float) -> "Operation":
         """Return one vertex's part in an operation that several share."""
         numbers, size = math.ceil(share * self.numbers), math.ceil(share * self.bytes)
-        return Operation(numbers, size, share * self.cost, False, self.factorising_flops)
+        return self._replace(
+            numbers=numbers, bytes=size, cost=share * self.cost, reduces=False, fusable=False
+        )
 
 
 def numbers_in(variable: Any) -> int:
@@ -70,6 +76,14 @@ def _factorising_flops(equation: Any) -> int:
     side = min(equation.invars[0].aval.shape[-2:])
     numbers = max(map(numbers_in, [*equation.invars, *equation.outvars]))
     return int(_FACTORISATIONS[equation.primitive.name] * numbers * side)
+
+
+def _is_library_call(equation: Any) -> bool:
+    name = equation.primitive.name
+    is_large_product = (
+        name == "dot_general" and max(map(numbers_in, equation.invars)) > _SMALL_MATRIX
+    )
+    return is_large_product or name in _FACTORISATIONS or name.startswith(_LIBRARY_CALLS)
 
 
 def _cost_a_number(equation: Any) -> float:
@@ -107,7 +121,10 @@ def equation_operations(
         carried = [variable.aval for variable in body.outvars]
         pairs = zip(reversed(body.invars), reversed(varies), strict=False)
         inner = (v for v, flag in pairs if flag or v.aval in carried)
-        yield from _operations(body, inner, repeats * length)
+        found = _operations(body, inner, repeats * length)
+        if name in ("scan", "while") and not any(map(_is_library_call, equations(body))):
+            found = (operation._replace(in_plain_loop=True) for operation in found)
+        yield from found
 
 
 def _operations(jaxpr: Any, seeds: Iterable[Any], repeats: int) -> Iterator[Operation]:

@@ -2,6 +2,8 @@
 
 import dataclasses
 import inspect
+import itertools
+import types
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -15,6 +17,9 @@ from jaxsimplex._kernels.pairs import is_complex
 from jaxsimplex._plan.problem import ArraySpec
 
 Argnums: TypeAlias = int | tuple[int, ...]
+
+# Options in which a dict may leave keys out.
+_PARTIAL = ("bounds", "log")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,6 +83,8 @@ def spec_of(leaf: Any, name: str) -> ArraySpec:
 
 
 def _parameter_names(fun: Callable[..., Any], count: int) -> list[str]:
+    if type(fun) is types.FunctionType and not vars(fun) and count <= fun.__code__.co_argcount:
+        return list(fun.__code__.co_varnames[:count])  # Far quicker than inspect.
     try:
         parameters = list(inspect.signature(fun).parameters.values())
     except (TypeError, ValueError):
@@ -129,7 +136,7 @@ class Arguments:
         numbers = [number % count for number in numbers]
         if len(set(numbers)) < len(numbers):
             raise ValueError(f"argnums={argnums} names an argument twice. Name each once.")
-        starts = np.cumsum([0, *(part.num_leaves for part in positional)]).tolist()
+        starts = [0, *itertools.accumulate(part.num_leaves for part in positional)]
         indices = [i for number in numbers for i in range(starts[number], starts[number + 1])]
         parts = [positional[number] for number in numbers]
         whole = parts[0] if isinstance(argnums, int) else jax.tree_util.treedef_tuple(parts)
@@ -141,7 +148,7 @@ class Arguments:
             leaf = self.leaves[i]
             if not is_inexact_leaf(leaf):
                 raise TypeError(not_float_message(self.names[i], leaf))
-        if not any(np.size(self.leaves[i]) for i in selection.indices):
+        if all(0 in np.shape(self.leaves[i]) for i in selection.indices):
             raise ValueError(
                 f"argnums={argnums} names an empty argument, which has no gradient. "
                 "Pass an array with one entry or more."
@@ -165,10 +172,24 @@ def _is_one_array(option: PyTree) -> bool:
     return option is None or jax.tree_util.treedef_is_leaf(jax.tree.structure(option))
 
 
+def _completed(name: str, option: Mapping[Any, PyTree], structure: Any, owner: str) -> PyTree:
+    """Return a dict with the keys of `structure`, and None for those that `option` leaves out."""
+    whole = structure.unflatten([None] * structure.num_leaves)
+    for key in option.keys() - whole.keys():
+        raise ValueError(
+            f"{name} has the key {key!r}, which is unknown in {owner}. "
+            f"Use any of {', '.join(map(repr, whole))}."
+        )
+    whole.update({key: option.get(key) for key in whole})
+    return whole
+
+
 def spread(name: str, option: PyTree, structure: Any, owner: str) -> list[Any]:
     """Give each leaf of `structure` its part of `option`, a prefix in which lists may be arrays."""
     node = structure.node_data()
-    if node is None or _is_one_array(option) or not structure.num_leaves:
+    if name in _PARTIAL and isinstance(option, Mapping) and node and issubclass(node[0], dict):
+        option = _completed(name, option, structure, owner)
+    elif node is None or _is_one_array(option) or not structure.num_leaves:
         return [option] * int(structure.num_leaves)
     own: Any
     parts, own = jax.tree.flatten(option, is_leaf=lambda part: part is not option)
@@ -202,7 +223,9 @@ def fit_to_leaf(name: str, option: Any, spec: ArraySpec) -> Array | None:
     if spec.paired:
         whole = spec._replace(shape=spec.outer_shape, paired=False)
         return fit_to_leaf(name, option, whole)[..., None]  # type: ignore[index]
-    if not isinstance(option, list | tuple) and not _is_one_array(option):
+    if isinstance(option, Mapping) or not (
+        isinstance(option, list | tuple) or _is_one_array(option)
+    ):
         raise ValueError(
             f"{name} has the structure {jax.tree.structure(option)}, but {spec.name} is one "
             "array. Pass a scalar, or an array that broadcasts to it."

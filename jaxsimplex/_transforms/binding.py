@@ -197,7 +197,9 @@ def bind(
     floats = _float_leaves(arguments, selection)
 
     if isinstance(fun, BoxSettings):
-        loaded = load_box(fun, arguments, method.chunk_size)
+        loaded = load_box(
+            fun, arguments, method.chunk_size, is_traced((arguments.leaves, list(options.values())))
+        )
     else:
         traced = [i for i, leaf in enumerate(arguments.leaves) if is_tracer(leaf)]
         loaded = load_traceable(

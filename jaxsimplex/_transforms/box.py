@@ -8,10 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsimplex._host.callback import Keyed, fingerprint
 from jaxsimplex._host.closures import Snapshot, names_tracer
 from jaxsimplex._host.program import HostProgram
-from jaxsimplex._host.runner import Simulator
+from jaxsimplex._host.simulator import Simulator
 from jaxsimplex._host.task import CLOSED_OVER
 from jaxsimplex._kernels.arrays import is_float
 from jaxsimplex._kernels.pairs import to_pairs
@@ -69,7 +68,9 @@ def _static_leaves(box: BoxSettings, arguments: Arguments) -> list[Any]:
     return static
 
 
-def load_box(box: BoxSettings, arguments: Arguments, chunk_size: int | None) -> FlatFunction:
+def load_box(
+    box: BoxSettings, arguments: Arguments, chunk_size: int | None, traced: bool
+) -> FlatFunction:
     """Prepare one call of a black box."""
     if names_tracer(box.simulator.fun):
         raise TypeError(CLOSED_OVER)
@@ -97,11 +98,11 @@ def load_box(box: BoxSettings, arguments: Arguments, chunk_size: int | None) -> 
     output = OutputTree.of(declared, lambda leaf: True)
     results = tuple(map(spec_of, jax.tree.leaves(declared), output.names))
     only_arrays = structure == jax.tree.structure(((0,) * len(operands), {}))
-    keyed = Keyed((structure, fingerprint(static)), _positional if only_arrays else build)
+    arrange = _positional if only_arrays else build
     objects = [pair for pair in zip(arguments.names, static, strict=True) if pair[1] is not None]
-    snapshot = Snapshot([("fun", box.simulator.fun), *objects])
+    snapshot = Snapshot([("fun", box.simulator.fun), *objects]) if traced else None
     program = HostProgram(
-        box.simulator, keyed, specs, output.structure, results, chunk_size, snapshot
+        box.simulator, arrange, specs, output.structure, results, chunk_size, snapshot
     )
     slots = {leaf: k for k, leaf in enumerate(variable)}
     return FlatFunction(program, tuple(map(to_pairs, operands)), slots, output)

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxsimplex._adapt.calibration import Calibrator
-from jaxsimplex._adapt.sampler import FLOAT64, RowSampler
+from jaxsimplex._derive.rows import FLOAT64, RowSampler
 from jaxsimplex._kernels.arrays import PyTree, is_traced
 from jaxsimplex._plan.bounds import confine
 from jaxsimplex._plan.options import Options
@@ -104,6 +104,8 @@ def calibrate(
             )
             found = calibrator.measure(rules.method.stencil if stencil_is_given else None)
 
+    if isinstance(target, BoxSettings):
+        target.simulator.tally.add(searches=1)
     radius = jax.tree.unflatten(call.chosen_structure, _plain(inputs, found.radius, "min"))
     levels = dict(zip(outputs.indices, _plain(outputs, found.noise, "max"), strict=True))
     supply = (levels.get(i) for i in range(len(program.results)))

@@ -152,7 +152,8 @@ def grad(
 ) -> Callable[..., Any]:
     """Return a function that gives the gradient of `fun`, as `jax.grad` does, from values alone.
 
-    A gradient by n numbers costs `order * (n + 1)` evaluations, and at most one more at x.
+    A gradient by n numbers costs `order * (n + 1)` evaluations and at most one at x. The check,
+    which a box makes by default, adds two.
 
     Args:
         fun: A function that JAX can trace, or a `blackbox`. It returns a real scalar.
@@ -184,7 +185,8 @@ def value_and_grad(
 ) -> Callable[..., Any]:
     """Return a function that gives the value of `fun` and its gradient.
 
-    The arguments are those of `grad`. It costs `order * (n + 1) + 1` evaluations.
+    The arguments are those of `grad`. It costs `order * (n + 1) + 1` evaluations, and the check
+    two more.
 
     Returns:
         A function that returns `(value, gradient)`, or `((value, aux), gradient)`.
@@ -237,7 +239,8 @@ def estimate(
     """Return a function that gives the Jacobian of `fun` with an estimate of its error.
 
     The arguments are those of `jacobian`. One more simplex shows the truncation error, so it
-    costs `(order + 1) * (n + 1) + 1` evaluations. If a traced `fun` is noisy, set `adapt`.
+    costs `(order + 1) * (n + 1) + 1` evaluations, and the check two more. If a traced `fun` is
+    noisy, set `adapt`.
 
     Returns:
         A function that returns an `Estimate`.
@@ -262,9 +265,9 @@ def hessian(
 ) -> Callable[..., Any]:
     """Return a function that gives the Hessian of `fun`, as `jax.hessian` does, from values alone.
 
-    The arguments are those of `jacobian`. It costs `n² + n + 1` evaluations, and twice that at a
-    bound or at order 4. The result is exactly symmetric. `stencil`, `ratio`, `orientation` and
-    `sparsity` have no effect on it.
+    The arguments are those of `jacobian`. It costs `n² + n + 1` evaluations, twice that at a bound
+    or at order 4, and the check two more. The result is exactly symmetric. `stencil`, `ratio`,
+    `orientation` and `sparsity` have no effect on it. n may be up to 5,792.
 
     Returns:
         A function that returns the structure of the output, with that of the argument twice over
@@ -275,7 +278,6 @@ def hessian(
         >>> print(jsx.hessian(box)(jnp.array([1.0, 3.0]))[0].round())
         [6. 2.]
     """
-    # A radius that comes with a noise, as from calibrate, is a gradient's.
     own_radius = options.get("radius") is not None and options.get("noise") is None
 
     def present(call: FlatCall) -> Any:

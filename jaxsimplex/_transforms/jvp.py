@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from jaxsimplex._kernels.arrays import Array, is_tracer, own_arithmetic, partition
+from jaxsimplex._kernels.arrays import Array, is_tracer, own_arithmetic, partition, sharded_like
 from jaxsimplex._kernels.gradients import contract
 from jaxsimplex._plan.problem import ArraySpec, CallArrays, VectorLayout
 from jaxsimplex._plan.program import Program, mark_derivative
@@ -58,7 +58,9 @@ def with_rule(run: Callable[[CallArrays], Arrays], rule: Rule, row: CallArrays) 
         )
         moved = jax.tree.unflatten(structure, [next(supply) if flag else None for flag in traced])
         results, images = rule(merge(primals), moved)
-        return results, [images[k] if k in images else zero(r) for k, r in enumerate(results)]
+        return results, [
+            sharded_like(images[k], r) if k in images else zero(r) for k, r in enumerate(results)
+        ]
 
     call = jax.custom_jvp(lambda *tracers: run(merge(tracers)))
     call.defjvp(jvp, symbolic_zeros=True)
@@ -76,7 +78,7 @@ def apply_blocks(outputs: Sequence[ArraySpec], blocks: Arrays, tangents: Arrays)
     return images
 
 
-def _vector(layout: VectorLayout, parts: Sequence[Array], indices: Sequence[int]) -> Array:
+def join_tangents(layout: VectorLayout, parts: Sequence[Array], indices: Sequence[int]) -> Array:
     """Join the `parts` of some leaves, with zeros for the others, by linear operations alone."""
     flat = {i: part.ravel().astype(layout.dtype) for i, part in zip(indices, parts, strict=True)}
     pairs = zip(layout.indices, layout.specs, strict=True)
@@ -87,7 +89,7 @@ def _vector(layout: VectorLayout, parts: Sequence[Array], indices: Sequence[int]
 def _apply_sparse(request: JacobianRequest, blocks: Arrays, tangents: Arrays) -> Arrays:
     pattern, outputs = request.sparsity, request.outputs
     assert pattern
-    vector = _vector(request.inputs, tangents, request.inputs.indices)
+    vector = join_tangents(request.inputs, tangents, request.inputs.indices)
     image = jax.ops.segment_sum(blocks[0] * vector[pattern.columns], pattern.rows, outputs.size)
     return [a.astype(s.dtype) for a, s in zip(outputs.split(image), outputs.specs, strict=True)]
 
@@ -115,6 +117,7 @@ class Differentiable:
 
     def answer(self, request: Derivative, row: CallArrays, outermost: bool = False) -> Arrays:
         """Return the flat answer to a request for a whole derivative."""
+        request.check_size()
         derived = self.program.derived(request)
         if isinstance(request, HessianRequest) or request.depth or request.sparsity:
             depth = self.depth + 1 + isinstance(request, HessianRequest)
@@ -150,8 +153,11 @@ class Differentiable:
             return answer[:count] + marked(request, answer[count:])
 
         def along(primals: Arrays, parts: Arrays) -> Arrays:
-            vectors = jax.vmap(lambda parts: _vector(request.inputs, parts, moving.indices))(parts)
+            vectors = jax.vmap(lambda parts: join_tangents(request.inputs, parts, moving.indices))(
+                parts
+            )
             directed = dataclasses.replace(request, tangents=len(vectors))
+            directed.check_size()
             derived = self.program.derived(directed)
             answer = self._run(derived, False, merge(primals)._replace(offsets=vectors))
             return answer[:count] + [
@@ -199,7 +205,7 @@ class Differentiable:
             images = known._first(row, tangents)[1]
 
         second = HessianRequest(
-            request.method, request.results, inputs, outputs, first=first, second=moving, spare=True
+            request.method, request.results, inputs, outputs, first=first, second=moving
         )
         # Each tangent costs an axis, and a pair with each coordinate of the Jacobian.
         most = (second.points - 2 * inputs.size - 1) // (2 * first.size + 2)

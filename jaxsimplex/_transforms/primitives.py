@@ -18,13 +18,11 @@ import jax
 import jax.extend.core as jex
 import jax.numpy as jnp
 from jax.interpreters import ad, batching, mlir
-from jax.interpreters import partial_eval as pe
 
 from jaxsimplex._kernels.arrays import Array, is_traced
+from jaxsimplex._kernels.releases import register_rule, set_current_trace
 
 Arrays = list[Array]
-
-_set_trace = getattr(jex, "set_current_trace", None) or jax.core.set_current_trace  # type: ignore[attr-defined]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -86,6 +84,8 @@ class Push:
     def bind(self, arrays: Sequence[Array]) -> Arrays:
         if not is_traced(arrays):
             return self(*arrays)
+        if not _DEFERS:
+            return self.by_jacobian(*arrays)
         return list(_push.bind(*arrays, call=self, placement=self.dense.placement))
 
 
@@ -158,7 +158,7 @@ def _split(trace: Any, *tracers: Any, call: Push, **rest: Any) -> Arrays:
     if any(value is None for value in known[: call.primals]):
         return list(trace.default_process_primitive(_push, tracers, {"call": call, **rest}))
     found, count = call.dense.bind(known[: call.primals]), call.dense.count
-    with _set_trace(trace):
+    with set_current_trace(trace):
         return found[:count] + call.contract(found[count:], list(tracers[call.primals :]))
 
 
@@ -208,11 +208,12 @@ def _primitive(
     mlir.register_lowering(primitive, _lower)
     batching.primitive_batchers[primitive] = batch
     ad.primitive_jvps[primitive] = lambda *pair, call, **_: _jvp(differentiated(call), *pair)
-    pe.dce_rules[primitive] = _prune
+    register_rule("dce_rules", primitive, _prune)
     return primitive
 
 
 _either = _primitive("either", _batch_either, lambda call: call)
 _push = _primitive("push", _batch_push, lambda call: call.by_jacobian)
-pe.custom_partial_eval_rules[_push] = _split
-pe.partial_eval_jaxpr_custom_rules[_push] = _split_for_checkpoint
+_DEFERS = register_rule("custom_partial_eval_rules", _push, _split) and register_rule(
+    "partial_eval_jaxpr_custom_rules", _push, _split_for_checkpoint
+)

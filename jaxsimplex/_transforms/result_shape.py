@@ -22,6 +22,11 @@ def _is_shape(value: object) -> bool:
 def check_result_shape(result_shape: Any) -> None:
     if result_shape is None:
         return
+    if isinstance(result_shape, type | np.dtype):
+        raise TypeError(
+            f"result_shape={getattr(result_shape, '__name__', result_shape)} is a type. "
+            "Leave it out for a real scalar, or pass jax.ShapeDtypeStruct(shape, dtype)."
+        )
     if _is_shape(result_shape):
         if np.any(np.asarray(result_shape) < 0):
             raise ValueError(f"result_shape={result_shape} has a negative size. Give every size.")

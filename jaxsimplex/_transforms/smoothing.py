@@ -10,97 +10,130 @@ import numpy as np
 
 from jaxsimplex._kernels import checks
 from jaxsimplex._kernels.arrays import Array, PyTree, own_arithmetic
-from jaxsimplex._kernels.gradients import gradient_from_arms
+from jaxsimplex._kernels.gradients import contract, gradient_from_arms
 from jaxsimplex._kernels.random import random_simplex
-from jaxsimplex._plan.options import check_numbers, is_positive
-from jaxsimplex._plan.problem import CallArrays, VectorLayout
+from jaxsimplex._plan.directions import of_groups
+from jaxsimplex._plan.options import Method, check_numbers, is_positive
+from jaxsimplex._plan.problem import CallArrays
+from jaxsimplex._plan.random_frames import Deal, deal
 from jaxsimplex._plan.requests import SmoothingRequest
 from jaxsimplex._transforms.arguments import OptionLayer, check_argnums
 from jaxsimplex._transforms.binding import FlatCall, bind
 from jaxsimplex._transforms.box import BoxSettings
-from jaxsimplex._transforms.jvp import apply_blocks, moving_leaves, with_rule
-from jaxsimplex._transforms.wrappers import Smoothed, prepare
+from jaxsimplex._transforms.jvp import apply_blocks
+from jaxsimplex._transforms.primitives import Arrays
+from jaxsimplex._transforms.randomised import (
+    as_vector,
+    check_key,
+    layouts,
+    only_once,
+    with_estimate,
+    without_row,
+)
+from jaxsimplex._transforms.wrappers import Randomised, prepare
 
 # A random rotation costs O(n³) work and O(n²) memory.
 MAX_DIMENSION = 1024
 MAX_ENTRIES = 2**28
 
-
-def _check_key(key: Any) -> jax.Array:
-    dtype, shape = getattr(key, "dtype", None), np.shape(key) if hasattr(key, "shape") else None
-    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
-        return jnp.asarray(key)
-    if dtype == np.uint32 and shape is not None and len(shape) == 1:
-        typed: jax.Array = jax.random.wrap_key_data(key)
-        return typed
-    raise TypeError(
-        "key is not a single PRNG key. Call a smoothed function as g(jax.random.key(0), *args), "
-        "and use jax.vmap for several keys."
-    )
+_BY_SIGMA = (
+    "A derivative by sigma is asked for, but smooth gives only those by argnums. "
+    "Apply jax.lax.stop_gradient to sigma."
+)
 
 
-def _check_inputs(call: FlatCall, inputs: VectorLayout, samples: int) -> None:
-    n = inputs.size
-    if not n:
-        raise TypeError("argnums names no float entries to smooth over. Cast integers to float.")
+def _check_inputs(call: FlatCall, request: SmoothingRequest, samples: int) -> None:
+    n = request.dimension
     if n > MAX_DIMENSION or samples * (n + 1) * n > MAX_ENTRIES:
         raise ValueError(
-            f"argnums names n={n} numbers, with samples={samples}. Each sample is a random n by n "
-            f"rotation, so smooth takes n up to {MAX_DIMENSION} and samples * n² up to 2**28. "
-            "Smooth over fewer numbers, or average over keys."
+            f"argnums and directions give simplices of n={n} dimensions, with samples={samples}. "
+            f"Each is a random n by n rotation, so smooth takes n up to {MAX_DIMENSION} and "
+            "samples * n² up to 2**28. Set directions to a few, or average over keys."
         )
-    for i in inputs.indices:
+    for i in request.inputs.indices:
         if call.row.radius[i] is None:
             raise ValueError(f"sigma is None for {call.program.leaves[i].name}. Give it a width.")
 
 
-def _refuse_derivative(row: CallArrays, tangents: CallArrays) -> Any:
-    raise NotImplementedError(
-        "smooth estimates first derivatives only, and a second one is asked for. "
-        "Apply jax.lax.stop_gradient to the first."
+def _slopes(
+    call: FlatCall, request: SmoothingRequest, row: CallArrays, key: Array, dealt: Deal | None
+) -> Array:
+    """Return the mean slopes `(m, dimension)` of the request's simplices, in units of sigma."""
+    draw = functools.partial(random_simplex, n=request.dimension, dtype=request.inputs.dtype)
+    arms, radii = jax.vmap(draw)(jax.random.split(key, request.samples))
+    offsets = (radii[:, None, None] * arms).reshape(-1, request.dimension)
+    [differences] = call.program.derived(request).run(
+        row._replace(offsets=(offsets, dealt)), frozenset()
     )
+    mean = jax.vmap(gradient_from_arms)(arms, differences, radii).mean(0)
+    return jnp.where(jnp.isfinite(mean), mean, np.nan)
 
 
-def _smoothed(call: FlatCall, key: jax.Array, samples: int) -> list[Array]:
-    program, rules, checked = call.program, call.rules, frozenset[int]()
-    inputs = VectorLayout.of(program.leaves, call.chosen)
-    outputs = VectorLayout.of_floats(program.results)
-    _check_inputs(call, inputs, samples)
+def _in_a_subspace(
+    call: FlatCall, request: SmoothingRequest, row: CallArrays, key: Array
+) -> Arrays:
+    """Draw all but a few random directions from the Gaussian, and put a simplex into those."""
+    inputs, count, dtype = request.inputs, request.tangents, request.inputs.dtype
+    deal_key, normal_key, simplex_key = jax.random.split(key, 3)
+    groups, draws = deal(deal_key, inputs.size, count)
+    members = (inputs.size // count + (np.arange(count) < inputs.size % count)).astype(dtype)
+    lengths = of_groups(np.sqrt(members), groups)
+    units = jnp.where(draws < 0, -1, 1).astype(dtype) / lengths
+    dealt, normal = Deal(groups, units, units), jax.random.normal(normal_key, (inputs.size,), dtype)
+    across, sigma = (
+        normal - dealt.vector(dealt.components(normal, count)),
+        inputs.join(row.radius, dtype),
+    )
+    base = inputs.split(inputs.join(row.leaves, dtype) + sigma * across)
+    row = row.with_leaves(
+        inputs.indices, [x.astype(s.dtype) for x, s in zip(base, inputs.specs, strict=True)]
+    )
+    return [
+        _slopes(call, request, row, simplex_key, Deal(groups, units)) * members,
+        groups,
+        units / sigma,
+    ]
+
+
+def _smoothed(call: FlatCall, key: jax.Array, samples: int, directions: int | None) -> Arrays:
+    inputs, outputs = layouts(call)
+    count = directions if directions is not None and directions < inputs.size else 0
+    request = SmoothingRequest(
+        Method(),
+        call.program.results,
+        inputs,
+        outputs,
+        tangents=count,
+        samples=1 if count else samples,
+    )
+    _check_inputs(call, request, samples)
+    # The key rides in the place of the offsets that will be drawn from it.
+    whole, call = call.row._replace(offsets=key, noise=()), without_row(call)
 
     @own_arithmetic()
-    def jacobian(row: CallArrays) -> list[Array]:
-        draw = functools.partial(random_simplex, n=inputs.size, dtype=inputs.dtype)
-        arms, radii = jax.vmap(draw)(jax.random.split(row.offsets, samples))  # type: ignore[arg-type]
-        offsets = (radii[:, None, None] * arms).reshape(-1, inputs.size)
-        scattered = program.derived(SmoothingRequest(inputs, outputs, samples))
-        [differences] = scattered.run(row._replace(offsets=offsets), checked)
-        mean = jax.vmap(gradient_from_arms)(arms, differences, radii).mean(0)
-        mean = mean / inputs.join(row.radius, inputs.dtype)
-        return outputs.blocks(inputs, jnp.where(jnp.isfinite(mean), mean, np.nan))
+    def factors(row: CallArrays) -> Arrays:
+        if count:
+            each = functools.partial(_in_a_subspace, call, request, row)
+            return jax.vmap(each)(jax.random.split(row.offsets, samples))
+        slopes = _slopes(call, request, row, row.offsets, None)
+        return outputs.blocks(inputs, slopes / inputs.join(row.radius, inputs.dtype))
 
-    def value(row: CallArrays, outermost: bool = False) -> list[Array]:
-        def run(row: CallArrays) -> list[Array]:
-            results = program.run(row._replace(offsets=None), checked)
-            if outermost:
-                program.keep(results)
-            return results
-
-        return with_rule(run, rule, row)
-
-    def rule(row: CallArrays, tangents: CallArrays) -> tuple[list[Array], dict[int, Array]]:
-        if any(tangent is not None for tangent in tangents.radius):
-            raise ValueError(
-                "A derivative by sigma is asked for, but smooth gives only those by argnums. "
-                "Apply jax.lax.stop_gradient to sigma."
+    def push(row: CallArrays, tangents: CallArrays) -> tuple[None, Arrays]:
+        found = only_once("smooth", factors, row)
+        if not count:
+            return None, apply_blocks(
+                outputs.specs, found, [tangents.leaves[i] for i in inputs.indices]
             )
-        if not moving_leaves(program.leaves, tangents, rules.refusals) or not outputs.indices:
-            return value(row), {}
-        blocks = with_rule(jacobian, _refuse_derivative, row)
-        images = apply_blocks(outputs.specs, blocks, [tangents.leaves[i] for i in inputs.indices])
-        return value(row), dict(zip(outputs.indices, images, strict=True))
+        with own_arithmetic():
+            vector = as_vector(inputs, tangents)
+            slopes, groups, duals = found
+            parts = jax.vmap(lambda dealt: dealt.components(vector, count))(
+                Deal(groups, None, duals)
+            )
+            images = outputs.split(jax.vmap(contract)(slopes, parts).mean(0))
+        return None, [a.astype(s.dtype) for a, s in zip(images, outputs.specs, strict=True)]
 
-    # The key rides in the place of the offsets that will be drawn from it.
-    return value(call.row._replace(offsets=key, noise=()), outermost=True)
+    return with_estimate(call, whole, frozenset(), push, _BY_SIGMA)
 
 
 def smooth(
@@ -109,6 +142,7 @@ def smooth(
     *,
     argnums: int | Sequence[int] = 0,
     samples: int = 1,
+    directions: int | None = None,
 ) -> Callable[..., Any]:
     """Give a function that jumps the derivative of its Gaussian smoothing.
 
@@ -119,8 +153,10 @@ def smooth(
     Args:
         fun: A function that JAX can trace, or a `blackbox` without bounds.
         sigma: The standard deviation: a scalar, or per coordinate. It may be traced.
-        argnums: The arguments of `fun` to smooth over; at most 1024 numbers in all.
+        argnums: The arguments of `fun` to smooth over. Above 1024 numbers, set `directions`.
         samples: The number of simplices to average.
+        directions: If set, each simplex spans so many random dimensions, and costs one evaluation
+            more than that. Any n will then do, in O(n) memory a sample, at a larger variance.
 
     Returns:
         `g(key, *args)`, which has the value of `fun(*args)`. Differentiate it with JAX.
@@ -135,6 +171,7 @@ def smooth(
         raise TypeError("sigma is None, but the smoothing needs a width. Pass a positive number.")
     check_numbers("sigma", sigma, is_positive, "a positive, finite sigma")
     count = checks.check_count("samples", samples)
+    directions = None if directions is None else checks.check_count("directions", directions)
     if isinstance(target, BoxSettings):
         bounds = [each.options["bounds"] for each in target.layers if "bounds" in each.options]
         if bounds and bounds[-1] is not None:
@@ -145,8 +182,8 @@ def smooth(
     layer = OptionLayer(layer.argnums, {"radius": sigma, "bounds": None})
 
     def smoothed(key: jax.Array, /, *args: Any, **kwargs: Any) -> Any:
-        key = _check_key(key)
+        key = check_key(key)
         call = bind(target, layer, args, kwargs, wraps=True, radius_name="sigma")
-        return call.output.rebuild(_smoothed(call, key, count))
+        return call.output.rebuild(_smoothed(call, key, count, directions))
 
-    return Smoothed(smoothed)
+    return Randomised(smoothed)

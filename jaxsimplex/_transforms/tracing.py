@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,6 +13,7 @@ from jaxsimplex._device.hazards import has_products
 from jaxsimplex._device.program import DeviceProgram
 from jaxsimplex._kernels.arrays import PyTree, is_traced
 from jaxsimplex._kernels.pairs import from_pairs, to_pairs
+from jaxsimplex._kernels.releases import vary, varying_axes
 from jaxsimplex._plan.problem import ArraySpec
 from jaxsimplex._transforms.arguments import Arguments, is_numeric, spec_of
 from jaxsimplex._transforms.loaded import FlatFunction, OutputTree
@@ -85,6 +87,13 @@ def load_traceable(
             ) from error
         error.add_note(f"This happened while JAX traced fun. {_ADVICE}")
         raise
+
+    # In a shard_map, the points differ between devices wherever all the results do.
+    if axes := frozenset.intersection(*map(varying_axes, traced.out_avals or [None])):
+        leaves = [vary(x, axes) if i in variable else x for i, x in enumerate(arguments.leaves)]
+        if any(map(operator.is_not, leaves, arguments.leaves)) and not for_mesh:
+            varied = dataclasses.replace(arguments, leaves=leaves)
+            return load_traceable(fun, varied, variable, for_mesh, alarm)
 
     # Only the vertices need those digits. The value stays that of fun, at the user's precision.
     plain = traced

@@ -2,15 +2,20 @@
 
 import dataclasses
 import functools
-import math
 import numbers
+import os
+import threading
 import types
 import weakref
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any, Literal, Unpack
 
-from jaxsimplex._host.runner import Simulator
+import numpy as np
+
+from jaxsimplex._host.journal import Journal
+from jaxsimplex._host.simulator import Simulator
+from jaxsimplex._host.stats import Stats
 from jaxsimplex._host.workers import Workers
 from jaxsimplex._kernels import checks
 from jaxsimplex._plan.options import Options, check_options
@@ -43,6 +48,17 @@ class BlackBox:
     def __reduce__(self) -> tuple[Any, ...]:
         return BlackBox, (self._box, True)
 
+    @property
+    def stats(self) -> Stats:
+        """What the calls that have finished have cost."""
+        return self._box.simulator.tally.stats
+
+    def forget(self) -> None:
+        """Drop all that the box remembers, and prove its journal anew. For a changed `fun`."""
+        for store in (self._box.simulator.memory, self._box.simulator.journal):
+            if store is not None:
+                store.forget()
+
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         *inner, own = self._box.layers
         return _call(dataclasses.replace(self._box, layers=tuple(inner)), own, *args, **kwargs)
@@ -51,8 +67,8 @@ class BlackBox:
         return self if instance is None else types.MethodType(self, instance)
 
 
-class Smoothed(functools.partial[Any]):
-    """What `smooth` returns. Its values are not smooth, so they must not be differenced."""
+class Randomised(functools.partial[Any]):
+    """What `smooth` and `sketch` return. Differencing its values would bypass its derivative."""
 
 
 def prepare(
@@ -60,10 +76,10 @@ def prepare(
 ) -> tuple[Callable[..., Any] | BoxSettings, OptionLayer]:
     """Check what every transform is given, and take the box out of a black box."""
     check_callable(fun)
-    if isinstance(fun, Smoothed):
+    if isinstance(fun, Randomised):
         raise TypeError(
-            "fun comes from smooth, which smooths the derivative but not the values that this "
-            "transform would difference. Use jax.grad(fun, argnums=1) instead."
+            "fun comes from smooth or sketch, which change the derivative but not the values that "
+            "this transform would difference. Use jax.grad(fun, argnums=1) instead."
         )
     layer = OptionLayer(None if argnums is None else check_argnums(argnums), check_options(options))
     if not isinstance(fun, BlackBox):
@@ -146,7 +162,29 @@ def _pool(executor: Any, workers: Any, timeout: Any, inherited: Any) -> Executor
         )
     if isinstance(inherited, Workers):
         workers, timeout = workers or inherited.count, timeout or inherited.timeout
-    return Workers(int(workers or 1), None if timeout in (None, math.inf) else float(timeout))
+    return Workers(
+        int(workers or 1),
+        float(timeout) if timeout and timeout < threading.TIMEOUT_MAX / 2 else None,
+    )
+
+
+def check_flag(name: str, value: Any) -> bool:
+    if value is not None and not (isinstance(value, int | np.bool_) and value in (0, 1)):
+        raise TypeError(f"{name}={value!r} is not a bool. Use True or False.")
+    return bool(value)
+
+
+def _journal(path: Any) -> Journal | None:
+    if path is not None and not (isinstance(path, str | os.PathLike) and os.fspath(path)):
+        raise TypeError(f"journal={path!r} is not a path. Name a file, such as 'runs.sqlite'.")
+    return None if path is None else Journal(path)
+
+
+class _Default(str):
+    """A default that can be told from the same word, passed by the user."""
+
+
+_RAISE: Any = _Default("raise")
 
 
 def blackbox(
@@ -156,17 +194,19 @@ def blackbox(
     argnums: int | Sequence[int] | None = None,
     vectorized: bool = False,
     executor: Executor | None = None,
-    on_error: Literal["raise", "nan"] = "raise",
+    on_error: Literal["raise", "nan"] = _RAISE,
     progress: bool = False,
     workers: int | None = None,
     timeout: float | None = None,
+    remember: bool = False,
+    journal: str | os.PathLike[str] | None = None,
     **options: Unpack[Options],
-) -> Callable[..., Any]:
+) -> BlackBox:
     """Put a function that JAX cannot trace inside a JAX model, with a derivative.
 
     `fun` runs on the host. It gets its own writable NumPy arrays, floats as float64, and its
     result is copied at once. A value costs 1 evaluation, a value with its gradient by n numbers
-    `order * (n + 1) + 1`, and a `jax.jvp` 5. The values are checked. Where they are noisy, rounded
+    `order * (n + 1) + 3`, and a `jax.jvp` 5. The values are checked. Where they are noisy, rounded
     or badly scaled, more points are evaluated, and what may still be off gets an `AccuracyWarning`.
 
     Args:
@@ -177,16 +217,23 @@ def blackbox(
         vectorized: Whether every array argument and every result has a leading axis of points.
         executor: Any `concurrent.futures.Executor` to run the evaluations. You shut it down.
         on_error: `"raise"` reports an exception from `fun` with its point. `"nan"` treats it as
-            a failed point, like a value that is not finite.
+            a failed point, like a value that is not finite, and warns once if it is at x itself.
         progress: Whether to show a bar over the evaluations.
         workers: That many processes run the evaluations. The box starts, reuses and ends them,
             and a crash in one is a failed point. Not together with `executor`.
         timeout: The seconds after which a call of `fun` is killed, with all that it started, and
             is a failed point. Start-up does not count. Implies `workers=1` if that is unset.
+        remember: Whether to keep the latest values, and what the last derivative taught: the
+            noise, the radii and which order is enough. A derivative then takes the fewest runs that
+            are good to about 1%, often n + 1, and is checked all the same. For optimisers.
+        journal: An SQLite file that gets every finished run, and answers when the same arguments
+            come again. A job that was killed is resumed by running it again.
         **options: See `Options`.
 
     Returns:
-        A function like `fun`, for use under any JAX transform and with all of this library's.
+        A function like `fun`, for use under any JAX transform and with all of this library's. Its
+        `stats` has the `runs`, `reused`, `failed`, `searches`, `seconds` and `last_error` so far,
+        and its `forget()` drops what it remembers.
 
     Examples:
         >>> import math
@@ -196,25 +243,20 @@ def blackbox(
     """
     target, layer = prepare(fun, argnums, options)
     _refuse_mesh(layer)
-    if not callable(result_shape):
+    if not callable(result_shape) or isinstance(result_shape, type):
         check_result_shape(result_shape)
     if on_error not in ("raise", "nan"):
         raise ValueError(f"on_error={on_error!r} is unknown. Use 'raise' or 'nan'.")
     inherited = target.simulator.executor if isinstance(target, BoxSettings) else None
     pool = _pool(executor, workers, timeout, inherited)
+    flags = {"vectorized": vectorized, "progress": progress, "remember": remember}
+    given: dict[str, Any] = {name: check_flag(name, value) for name, value in flags.items()}
+    given |= {"executor": pool, "on_error": str(on_error), "journal": _journal(journal)}
     if not isinstance(target, BoxSettings):
-        simulator = Simulator(fun, vectorized, pool, on_error, progress)
-        return BlackBox(BoxSettings(simulator, result_shape, (layer,)), owns_workers=True)
+        return BlackBox(BoxSettings(Simulator(fun, **given), result_shape, (layer,)), True)
     # A box of a box keeps whatever is left at its default here.
-    inner = target.simulator
-    simulator = Simulator(
-        inner.fun,
-        inner.vectorized,
-        pool,
-        inner.on_error if on_error == "raise" else on_error,
-        progress or inner.progress,
-    )
+    given["on_error"] = None if on_error is _RAISE else on_error
+    simulator = dataclasses.replace(target.simulator, **{k: v for k, v in given.items() if v})
     declared = target.result_shape if result_shape is None else result_shape
-    return BlackBox(
-        BoxSettings(simulator, declared, (*target.layers, layer)), pool is not inherited
-    )
+    settings = BoxSettings(simulator, declared, (*target.layers, layer))
+    return BlackBox(settings, pool is not inherited)

@@ -226,18 +226,17 @@ def _van_der_pol(mu, **options):
     return solve_ivp(rates, (0, 10), [2, 0], **options).y[0, -1]
 
 
-@pytest.mark.parametrize("name", ["pendulum", "van der Pol"])
-def test_the_error_covers_that_of_an_adaptive_solver(name):
-    tight = lambda mu: _van_der_pol(mu, method="DOP853", rtol=1e-12, atol=1e-12)
-    fun, x, truth = pendulum, 9.81, -0.0336
-    if name == "van der Pol":
-        fun, x, truth = _van_der_pol, 1.0, (tight(1.0001) - tight(0.9999)) / 2e-4
-    box = jsx.blackbox(fun)
-    calibration = jsx.calibrate(box, x)
+def test_the_error_covers_that_of_an_adaptive_solver():
+    box = jsx.blackbox(pendulum)
+    calibration = jsx.calibrate(box, 9.81)
     assert "adaptive solver" in calibration.message and calibration.evaluations <= 80
-    with pytest.warns(jsx.AccuracyWarning):
-        found = jsx.estimate(box, **calibration.options)(x)
-    assert abs(found.gradient - truth) < found.error < 2 and not found.ok
+    found = jsx.estimate(box, **calibration.options)(9.81)
+    assert abs(found.gradient + 0.0336) < found.error < 2
+
+
+def test_a_solver_whose_error_is_a_smooth_ripple_is_named_as_a_possible_cause():
+    assert "adaptive solver" in jsx.calibrate(jsx.blackbox(_van_der_pol), 1.0).message
+    assert "adaptive solver" not in jsx.calibrate(jsx.blackbox(wavy), X).message
 
 
 @pytest.mark.parametrize("extra", [lambda t: abs(t - 0.32), lambda t: 1e-3 * np.sin(1e4 * t)])

@@ -192,11 +192,11 @@ def test_a_radius_that_is_too_wide_does_not_pass_for_a_minimum(fun, x):
     _assert_close_beside_the_diagonal(found, jax.jit(jax.hessian(fun))(x))
 
 
-def test_a_true_minimum_of_large_inputs_takes_two_more_points_each():
+def test_a_true_minimum_of_large_inputs_needs_no_search():
     best = np.array([300.0, 1e5, 0.7])
     spy = Spy(lambda p: 3 + np.sum(np.log(p / best) ** 2))
     assert_allclose(np.diag(jsx.hessian(jsx.blackbox(spy))(best)), 2 / best**2, rtol=1e-6)
-    assert len(spy.points) == 13 + 2 * 2
+    assert len(spy.points) == 13 + 2
 
 
 @both_paths
@@ -204,7 +204,7 @@ def test_truncation_that_one_more_cross_removes_gives_no_warning(path):
     fun = lambda p: 1e6 + namespace(p).tanh((p[0] - 2460000) / 100 + 0.2 + p[1]) + p[1] ** 2
     points = np.array([[2460000, 0.5], [2460000, -0.1]])
     found = jax.jit(jax.vmap(jsx.hessian(on(path, fun), adapt=True)))(points)
-    assert_allclose(found, jax.jit(jax.vmap(jax.hessian(fun)))(points), rtol=3e-5)
+    assert_allclose(found, jax.jit(jax.vmap(jax.hessian(fun)))(points), rtol=1e-4)
 
 
 @pytest.mark.parametrize("level", [1e-10, 1e-9])

@@ -20,6 +20,7 @@ def _points(*shape):
 
 @both_stencils
 @pytest.mark.parametrize("chunk_size", [1, 4, 13, 30, 100])
+@pytest.mark.sweep(every=3)
 def test_no_tile_is_larger_than_chunk_size(stencil, chunk_size):
     spy, points = Spy(), _points(3, 7, 10)
     gradient = jsx.grad(spy, chunk_size=chunk_size, stencil=stencil)
@@ -82,6 +83,7 @@ for factorise in (jnp.linalg.cholesky, jnp.linalg.eigvalsh):
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs to choose its cores")
+@pytest.mark.sweep
 def test_factorisations_do_not_deadlock_two_cores(tmp_path):
     run_python(FACTORISING, tmp_path)
 
@@ -166,6 +168,7 @@ PROGRAMS = {
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize("name", PROGRAMS)
+@pytest.mark.sweep(every=5)
 def test_float32_programs_lower_for_accelerators(name, platform, float32):
     exported = jax.export.export(jax.jit(jax.vmap(PROGRAMS[name])), platforms=[platform])
     text = exported(jax.ShapeDtypeStruct((5, 4), np.float32)).mlir_module()

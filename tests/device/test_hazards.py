@@ -4,13 +4,15 @@ import warnings
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import jaxsimplex as jsx
-from jaxsimplex._device import hazards
+from jaxsimplex._device import capacity, hazards
 from tests.helpers import both_paths, eager_and_jit, namespace, on, relative_error
+from tests.project.scripts import run_python
 
 X = np.array([0.3, -0.7, 1.1])
 
@@ -52,6 +54,7 @@ def test_a_narrow_float_that_x_does_not_pass_through_costs_no_digit():
 
 @both_paths
 @pytest.mark.parametrize(("name", "depth", "truth"), [("sin", 4, 0.932039), ("exp", 3, 3.320117)])
+@pytest.mark.sweep(every=3)
 def test_nested_derivatives_widen_their_radii(path, name, depth, truth):
     fun = on(path, lambda x: getattr(namespace(x), name)(x))
     for _ in range(depth):
@@ -127,8 +130,56 @@ def test_a_batched_product_that_feeds_a_reduction_is_right_or_warns(count, size)
     hazards._warn_of_miscompilation.cache_clear()
     with warnings.catch_warnings(record=True, action="always") as caught:
         found = jax.jit(jsx.grad(fun, order=1))(np.ones(size))
-    if hazards.jaxlib_version == "0.10.2":
+    if jaxlib.__version__ == "0.10.2":
         assert "0.10.2" in str(caught[0].message)
     else:
         assert not caught
         assert relative_error(found, 2 * matrix.T @ matrix @ (points.mean(0) + 1)) < 1e-5
+
+
+@pytest.mark.parametrize("precision", ["BF16_BF16_F32", "F16_F16_F32"])
+def test_a_product_that_asks_for_few_digits_gets_a_wide_radius(precision, float32):
+    fun = lambda x: jnp.dot(jnp.ones((2, 2)), x, precision=precision).sum()
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        jaxpr = jax.make_jaxpr(lambda x: jsx.estimate(fun)(x).radius)(jnp.ones(2))
+    assert bool(caught) == precision.startswith("BF16") and jaxpr
+    if caught:  # A CPU has no such product in float16.
+        with pytest.warns(jsx.AccuracyWarning, match="few digits"):
+            assert_allclose(jax.jit(jsx.grad(fun))(jnp.array([0.3, 0.7])), 2, rtol=0.05)
+
+
+@pytest.mark.parametrize("transform", [jsx.grad, lambda f: jax.grad(jsx.differentiable(f))])
+def test_differencing_a_model_that_holds_a_box_warns(transform):
+    box = jsx.blackbox(np.sin, 3)
+    with pytest.warns(jsx.AccuracyWarning, match=r"holds a black box.*jax\.grad"):
+        assert_allclose(transform(lambda x: box(x).sum())(X), np.cos(X))
+    assert_allclose(transform(lambda x: x @ box(jnp.ones(3)))(X), np.sin(1))
+
+
+@both_paths
+def test_a_huge_hessian_is_refused_at_once_and_its_product_is_not(path):
+    x, fun = jax.ShapeDtypeStruct((10_000,), float), lambda x: x @ x
+    wrapped = fun if path == "device" else jsx.blackbox(fun)
+    with pytest.raises(ValueError, match=r"10,000 numbers.*Hessian-vector product"):
+        jsx.hessian(wrapped)(np.ones(10_000))
+    with pytest.raises(ValueError, match="Hessian-vector product"):
+        jax.eval_shape(jax.hessian(jsx.differentiable(wrapped)), x)
+    product = lambda x: jax.jvp(jax.grad(jsx.differentiable(wrapped)), (x,), (x,))[1]
+    assert jax.eval_shape(product, x).shape == x.shape
+
+
+@pytest.mark.parametrize("name", ["PJRT_NPROC", "NPROC"])
+def test_the_cores_are_those_that_xla_is_told_of(name, monkeypatch):
+    monkeypatch.delenv("PJRT_NPROC", raising=False)
+    monkeypatch.setenv(name, "37")
+    assert capacity._cores() == 37
+
+
+def test_a_renamed_table_of_jax_costs_only_the_deferred_jvp(tmp_path):
+    script = (
+        "import jax, jax.interpreters.partial_eval as pe, jaxsimplex as jsx\n"
+        "del pe.dce_rules, pe.custom_partial_eval_rules, pe.partial_eval_jaxpr_custom_rules\n"
+        "box = jsx.blackbox(lambda x: x**3)\n"
+        "for d in (jax.grad, jax.jacfwd, jax.hessian): print(f'{d(jax.checkpoint(box))(2.0):.1f}')"
+    )
+    assert run_python(script, tmp_path).split() == ["12.0"] * 3

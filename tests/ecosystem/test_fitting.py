@@ -45,6 +45,7 @@ def test_optimistix_fits_through_a_box(solver):
     assert_allclose(found.value, [2, 0.7], rtol=1e-6)
 
 
+@pytest.mark.sweep
 def test_nuts_recovers_a_posterior_known_in_closed_form():
     design, sigma = np.stack([np.ones(12), TIMES], 1), 0.3
     observed = design @ [1.0, -0.5] + sigma * np.random.default_rng(0).normal(size=12)

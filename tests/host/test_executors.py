@@ -105,8 +105,8 @@ def test_a_dask_worker_that_dies_is_retried(tmp_path):
 
 
 def test_all_vertices_of_a_batch_are_in_flight_together():
-    vertices = len(POINTS) * 2 * 5
-    barrier = threading.Barrier(vertices, timeout=60)
+    vertices = len(POINTS) * (2 * 5 + 2)
+    barrier = threading.Barrier(vertices, timeout=20)
 
     def fun(x):
         if not (x == POINTS).all(1).any():
@@ -136,7 +136,7 @@ def test_the_number_pending_is_bounded(chunk_size, limit):
     with Watched() as executor:
         fun = lambda x: time.sleep(2e-4) or x.sum()
         jsx.grad(jsx.blackbox(fun, executor=executor, chunk_size=chunk_size))(np.ones(400))
-    assert len(executor.futures) == 803 and 1 < executor.most_pending <= limit
+    assert len(executor.futures) == 805 and 1 < executor.most_pending <= limit
 
 
 @pytest.mark.parametrize("interrupt", [False, True], ids=["error", "ctrl-c"])
@@ -146,7 +146,7 @@ def test_an_error_or_ctrl_c_cancels_what_is_pending(interrupt):
     def fun(x):
         calls.append(x)
         if len(calls) == 2:
-            while len(executor.futures) < 43:
+            while len(executor.futures) < 45:
                 time.sleep(0.01)
             time.sleep(0.05)
             if not interrupt:

@@ -73,14 +73,16 @@ def test_one_bad_row_does_not_end_a_batch(vectorized):
     fun = _vectorize(failing(lambda x: not x[0] <= X[0]), vectorized)
     box = jsx.blackbox(fun, on_error="nan", vectorized=vectorized)
     points = np.array([X - 1, X, X + 1, X * np.nan])
-    values, found = jax.jit(jax.vmap(jax.value_and_grad(box)))(points)
+    with pytest.warns(jsx.AccuracyWarning, match="(?s)DivergedError.*at x itself"):
+        values, found = jax.block_until_ready(jax.jit(jax.vmap(jax.value_and_grad(box)))(points))
     assert_allclose(found[:2], [wavy_gradient(X - 1), wavy_gradient(X)], rtol=1e-6)
     assert np.isnan(found[2:]).all() and np.isnan(values[2:]).all()
 
 
 @pytest.mark.parametrize("fails", [lambda x: (x != X).any(), lambda x: (x == X).all()])
 def test_a_function_that_fails_all_around_or_at_the_point_gives_nan(fails):
-    found = jsx.estimate(jsx.blackbox(failing(fails), on_error="nan"))(X)
+    with pytest.warns(jsx.AccuracyWarning, match="DivergedError: the solver blew up"):
+        found = jsx.estimate(jsx.blackbox(failing(fails), on_error="nan"))(X)
     assert np.isnan(found.gradient).all() and not found.ok
 
 

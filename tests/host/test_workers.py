@@ -64,6 +64,7 @@ FAULTS = {"hang": "timeout=1 seconds", "exit": "exit code 3", "segfault": "signa
 
 
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.sweep(every=2)
 def test_a_hang_or_a_crash_is_a_failed_point(fault):
     box = jsx.blackbox(_faulty(fault), workers=3, timeout=1)
     with pytest.raises(RuntimeError, match=rf"{FAULTS[fault]}.*\nat the point x=\[0.4 0.5\]"):
@@ -71,6 +72,7 @@ def test_a_hang_or_a_crash_is_a_failed_point(fault):
     assert box(X) == np.sin(X).sum()
     forgiving = jsx.blackbox(box, on_error="nan")
     assert_allclose(jax.jit(jax.grad(forgiving))(X), np.cos(X), rtol=1e-5)
+    assert 0 < forgiving.stats.failed < 25 and FAULTS[fault] in forgiving.stats.last_error
 
 
 @pytest.mark.parametrize("fault", FAULTS)
@@ -181,33 +183,34 @@ def test_a_float32_simulator_is_planned_for_as_in_a_serial_run():
 
 
 def test_x_goes_out_together_with_the_vertices():
-    barrier = threading.Barrier(7, timeout=60)
-    with ThreadPoolExecutor(7) as threads:
+    barrier = threading.Barrier(9, timeout=20)
+    with ThreadPoolExecutor(9) as threads:
         box = jsx.blackbox(lambda x: 0 * barrier.wait() + x @ x, executor=threads)
         assert_allclose(jax.jit(jax.value_and_grad(box))(X)[1], 2 * X)
 
 
-def test_a_large_function_is_pickled_once_and_again_when_it_changes():
-    pickles = []
+def test_a_large_function_is_sent_once_and_again_when_it_changes(tmp_path):
+    def load(table):
+        with (tmp_path / "loads").open("a") as loads:
+            loads.write("*")
+        return lambda x: (1 + table.argmax()) * x @ x
 
     class Mesh:
-        def __init__(self):
-            self.table = np.ones(100_000_000 // 8)
+        table = None
 
         def __call__(self, x):
-            return self.table[777] * x @ x
+            raise AssertionError("This runs on a worker.")
 
-        def __reduce__(self, note=pickles.append):
-            note(1)
-            table = self.table
-            return (lambda: lambda x: table[777] * x @ x), ()
+        def __reduce__(self):
+            return load, (self.table,)
 
     mesh = Mesh()
-    gradient = jax.jit(jax.grad(jsx.blackbox(mesh, workers=2)))
-    assert_allclose([gradient(X) for _ in range(10)], [2 * X] * 10)
-    assert len(pickles) == 1
-    mesh.table[777] = 5
-    assert_allclose(gradient(X), 10 * X)
+    mesh.table = np.eye(1, 1_000_000)[0]
+    gradient = jax.jit(jax.grad(jsx.blackbox(mesh, workers=1)))
+    assert_allclose([gradient(X) for _ in range(3)], [2 * X] * 3)
+    assert (tmp_path / "loads").read_text() == "*"
+    mesh.table[[0, 776]] = 0, 1
+    assert_allclose(gradient(X), 777 * 2 * X)
 
 
 def test_a_worker_is_light_and_shares_the_cores(monkeypatch):
@@ -297,7 +300,7 @@ if __name__ == "__main__":
             box, Table.pickles = jsx.blackbox(simulate, State(scalar, scalar), **options), 0
             for _ in range(3):
                 assert np.allclose(jax.grad(lambda x: box(x).energy)(x), 2 * x)
-            assert Table.pickles == 1
+            assert Table.pickles == 3  # Once for each derivative, and not for each point.
             print(box(x).heavy)
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as spawned:
         for options in ({"executor": spawned}, {"workers": 1}):
@@ -306,6 +309,6 @@ if __name__ == "__main__":
 """
 
 
-def test_every_pool_takes_what_a_script_defines_and_gets_it_once(tmp_path):
+def test_every_pool_takes_what_a_script_defines(tmp_path):
     # Dask's own workers import the script, and JAX with it.
     assert run_python(IN_A_SCRIPT, tmp_path).split()[:2] == ["0.0", "0.0"]

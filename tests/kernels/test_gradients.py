@@ -24,6 +24,7 @@ def _three_kernels(points, values, radius, orientation):
 
 @both_orientations
 @pytest.mark.parametrize("transform", [lambda f: f, jax.jit], ids=["eager", "jit"])
+@pytest.mark.sweep(every=3)
 def test_every_kernel_is_exact_on_affine_functions(orientation, transform, dtype):
     slope = np.arange(24.0).reshape(2, 3, 4).astype(dtype)
 
@@ -119,6 +120,7 @@ VALUE_FAULTS = [
 
 
 @pytest.mark.parametrize(("kernel", "args", "message"), VALUE_FAULTS)
+@pytest.mark.sweep(every=3)
 def test_a_fault_in_the_values_raises_or_gives_nan_when_traced(kernel, args, message, dtype):
     with pytest.raises(ValueError, match=message):
         kernel(*args)

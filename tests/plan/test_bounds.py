@@ -33,6 +33,7 @@ X = np.array([0.3, -0.7, 1.1])
     stencil=st.sampled_from(["regular", "coordinate"]),
     orientation=st.sampled_from([-1, 1]),
 )
+@pytest.mark.sweep(every=3)
 def test_no_point_is_evaluated_outside_the_bounds(path, traced, dtype, seed, **options):
     rng = np.random.default_rng(seed)
     middle, widths = rng.normal(size=4), [0, 1e-7, 1e-3, 0.1, np.inf]
@@ -166,3 +167,15 @@ def test_scipy_bounds_run_over_a_pytree_and_must_fit_it():
     assert_allclose([*found["a"][0], found["b"]], [2, 2, 0], rtol=1e-7)
     with pytest.raises(ValueError, match="limits for 4 coordinates, but there are 3"):
         jsx.grad(box, bounds=[(0, 9)] * 4)(point)
+
+
+@both_paths
+@pytest.mark.parametrize(
+    "bounds", [({"p": {"a": 0}}, {}), ({"p": {"a": 0}}, None), {"p": ({"a": 0}, None)}]
+)
+def test_a_dict_may_leave_keys_out_but_not_invent_them(path, bounds):
+    fun = on(path, lambda x: x["p"]["a"] ** 2.5 + x["p"]["a"] + 2 * x["p"]["b"] + 3 * x["q"])
+    point = {"p": {"a": 0.0, "b": -1.0}, "q": -1.0}
+    assert_allclose(jax.tree.leaves(jsx.grad(fun, bounds=bounds)(point)), [1, 2, 3], rtol=1e-6)
+    with pytest.raises(ValueError, match=r"bounds has the key 'r', which is unknown.*'p', 'q'"):
+        jsx.grad(fun, bounds=({"r": 0}, None))(point)

@@ -33,6 +33,7 @@ def test_the_order_of_convergence_is_the_order(path, stencil, ratio, order):
 @both_orientations
 @pytest.mark.parametrize(("order", "tolerance"), [(1, 5e-3), (2, 2e-4), (6, 1e-4), (16, 1e-2)])
 @pytest.mark.parametrize("x", [[0.0, 1e-7, 1.0], [0.0]])
+@pytest.mark.sweep(every=3)
 def test_the_automatic_radius_suits_the_dtype(x, order, tolerance, orientation, dtype):
     found = jsx.grad(wavy, order=order, orientation=orientation)(jnp.array(x))
     limit = tolerance if dtype == np.float32 else tolerance * 1e-4
@@ -42,7 +43,7 @@ def test_the_automatic_radius_suits_the_dtype(x, order, tolerance, orientation, 
 @both_paths
 def test_the_automatic_radius_follows_its_formula(path):
     spy, x, scale = Spy(), np.array([0.0, 1e-3, -50.0]), np.array([2.0, 1e-6, 1.0])
-    jsx.grad(on(path, spy), scale=scale, stencil="coordinate")(x)
+    jsx.grad(on(path, spy), scale=scale, stencil="coordinate", adapt=False)(x)
     expected = np.finfo(float).eps ** (1 / 3) * np.array([2.0, 1e-3, 50.0])
     assert_allclose(abs(np.array(spy.points) - x).max(0), expected)
 
@@ -65,7 +66,9 @@ def test_leaves_of_two_dtypes_are_each_rounded_to_their_own():
 def test_per_coordinate_options_are_pytree_prefixes(path):
     fun = lambda p, c: (p["a"] ** 2).sum() + p["b"] ** 2 + c**2
     radius = ({"a": [0.1, 0.2], "b": 0.3}, 0.4)
-    gradient = jsx.grad(on(path, fun), (0, 1), order=1, stencil="coordinate", radius=radius)
+    gradient = jsx.grad(
+        on(path, fun), (0, 1), order=1, stencil="coordinate", radius=radius, adapt=False
+    )
     found = gradient({"a": jnp.zeros((3, 2)), "b": 0.0}, 0.0)
     assert_allclose(
         np.hstack([x.ravel() for x in jax.tree.leaves(found)]), [0.1, 0.2] * 3 + [0.3, 0.4]

@@ -27,7 +27,8 @@ def chain(x):
 @both_paths
 @eager_and_jit
 @pytest.mark.parametrize("jacobian", [jax.jacfwd, jax.jacrev, jsx.jacobian])
-def test_a_tridiagonal_jacobian_takes_eleven_runs(path, run, jacobian):
+@pytest.mark.sweep(every=5)
+def test_a_tridiagonal_jacobian_takes_thirteen_runs(path, run, jacobian):
     spy = Spy(chain)
     fun = (
         spy
@@ -35,7 +36,7 @@ def test_a_tridiagonal_jacobian_takes_eleven_runs(path, run, jacobian):
         else wrap(path, spy, N, sparsity=band(N))
     )
     found = np.array(run(jacobian(fun, **({"sparsity": band(N)} if fun is spy else {})))(X))
-    assert len(spy.points) <= 11 and not found[band(N).toarray() == 0].any()
+    assert len(spy.points) <= 13 and not found[band(N).toarray() == 0].any()
     assert_allclose(found, jax.jit(jax.jacfwd(chain))(X), atol=1e-7)
 
 
@@ -86,6 +87,19 @@ def test_a_missed_dependence_warns_whatever_its_colour(other):
     box = jsx.blackbox(lambda x: chain(x) + (np.arange(12) == 9) * x[other], 12, sparsity=band(12))
     with pytest.warns(jsx.AccuracyWarning, match=r"result\[9\] .* sparsity leaves out"):
         jax.jacrev(box)(X[:12])
+
+
+def test_a_missed_dependence_warns_in_rounded_values_too():
+    fun = lambda x: np.round(chain(x) + (np.arange(12) == 9) * x[3], 7)
+    with pytest.warns(jsx.AccuracyWarning, match=r"result\[9\] .* sparsity leaves out"):
+        jsx.jacobian(jsx.blackbox(fun, 12, sparsity=band(12)))(X[:12])
+
+
+def test_an_input_that_every_output_reads_is_searched_beside_the_others():
+    x, pattern = np.linspace(0.5, 1.5, 40), np.eye(40, dtype=bool) | (np.arange(40) == 0)
+    fun = lambda x: x[0] * jnp.sin(x)
+    box = jsx.blackbox(lambda x: np.round(x[0] * np.sin(x), 7), 40, sparsity=pattern)
+    assert_allclose(jsx.jacobian(box)(x), jax.jacfwd(fun)(x), atol=1e-4)
 
 
 @pytest.mark.parametrize(

@@ -14,12 +14,16 @@ SIGNATURES = {
     "aligned_gradient": "(values, radius, *, orientation=-1)",
     "arms": "(n, *, orientation=-1, dtype=None)",
     "blackbox": "(fun, result_shape=None, *, argnums=None, vectorized=False, executor=None, "
-    "on_error='raise', progress=False, workers=None, timeout=None, **options)",
+    "on_error='raise', progress=False, workers=None, timeout=None, remember=False, "
+    "journal=None, **options)",
     "calibrate": "(fun, *args, argnums=0, **options)",
     "differentiable": "(fun, *, argnums=None, **options)",
     "edge_length": "(n, radius)",
     "error_bound": "(n, radius, lipschitz, *, at='centroid')",
     "estimate": DERIVATIVE,
+    "external": "(command, *, write, read, copy=(), keep=None)",
+    "fit": "(model, start, observed, sigma=None, *, bounds=None, log=False, max_runs=None, "
+    "progress=False)",
     "grad": DERIVATIVE,
     "hessian": DERIVATIVE,
     "integer_simplex": "(n, *, orientation=-1)",
@@ -29,7 +33,8 @@ SIGNATURES = {
     "regular_gradient": "(vertices, values, *, centroid=None, radius=None)",
     "richardson": "(gradients, radii)",
     "simplex_gradient": "(points, values)",
-    "smooth": "(fun, sigma, *, argnums=0, samples=1)",
+    "sketch": "(fun, directions, *, guide=None, argnums=0, **options)",
+    "smooth": "(fun, sigma, *, argnums=0, samples=1, directions=None)",
     "value_and_grad": DERIVATIVE,
     "vertex": "(centroid, radius, index, *, orientation=-1)",
     "vertices": "(centroid, radius, *, orientation=-1)",
@@ -37,6 +42,7 @@ SIGNATURES = {
 FIELDS = {
     "Calibration": "noise radius stencil evaluations ok message options",
     "Estimate": "value aux gradient error evaluations ok radius noise",
+    "Fit": "params errors covariance chi2 runs ok message",
     "Options": "order ratio radius scale orientation stencil bounds noise chunk_size mesh "
     "adapt rtol sparsity",
 }

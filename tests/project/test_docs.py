@@ -54,6 +54,6 @@ def test_docstring_examples(name):
 
 def test_the_reference_lists_every_export():
     listed = re.findall(
-        r"^::: jaxsimplex\.(\w+)$", (ROOT / "docs/api.md").read_text(), re.MULTILINE
+        r"^::: jaxsimplex\.(\w+)$", "".join(page.read_text() for page in PAGES), re.MULTILINE
     )
     assert sorted(listed) == sorted(jsx.__all__)

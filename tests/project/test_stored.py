@@ -1,15 +1,22 @@
-"""What users stored keeps opening. Commit ab7a2c0 wrote the files of version 1: never change them.
+"""What users stored keeps opening. Never change the files.
 
+Commit ab7a2c0 wrote version 1, and d4319d8 version 2.
 They hold `calibrate(box, X, bounds=(0, 2))` and the `estimate` with its options, for `printed`.
+Version 1 of a journal and of a `Fit` hold `fit(box, [1, 1], Y, 0.1)` for a box of `line`.
 """
 
+import contextlib
 import dataclasses
+import json
 import pickle
 import re
+import shutil
+import sqlite3
 import tomllib
 
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 import jaxsimplex as jsx
@@ -27,20 +34,56 @@ def _load(name):
     return pickle.loads((ROOT / "tests/project/stored" / f"{name}.pickle").read_bytes())
 
 
-def test_a_calibration_of_version_1_still_gives_the_gradient():
-    found = _load("calibration-1")
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_calibration_still_gives_the_gradient(version):
+    found = _load(f"calibration-{version}")
     assert isinstance(found, jsx.Calibration) and found.ok and found.evaluations == 47
     assert found.stencil == "coordinate" and found.options["bounds"] == (0, 2)
     assert_allclose(jax.grad(jsx.blackbox(printed, **found.options))(X), TRUTH, rtol=2e-4)
 
 
-def test_an_estimate_of_version_1_is_a_whole_pytree():
-    found = _load("estimate-1")
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_estimate_is_a_whole_pytree(version):
+    found = _load(f"estimate-{version}")
+    if version > 1:
+        assert_allclose(found.radius, [0.01439, 0.06438], rtol=1e-3)
+        assert_allclose(found.noise, 3.306e-6, rtol=1e-3)
     assert isinstance(found, jsx.Estimate) and found.ok and found.value == printed(X)
     assert np.all(abs(found.gradient - TRUTH) < found.error) and found.evaluations == 7
     assert_allclose(jax.jit(lambda e: e)(found).gradient, found.gradient)
     again = pickle.loads(pickle.dumps(dataclasses.replace(found, aux="note")))
     assert again.aux == "note" and "gradient=" in repr(again)
+
+
+def line(p):
+    return p[0] + p[1] * np.arange(5.0)
+
+
+Y = np.array([0.9, 3.1, 5.0, 7.2, 8.8])
+
+
+def test_a_fit_opens_whole_and_prints():
+    found = _load("fit-1")
+    values, covariance = np.polyfit(np.arange(5.0), Y, 1, w=np.full(5, 10), cov="unscaled")
+    assert isinstance(found, jsx.Fit) and found.ok and "Converged" in found.message
+    assert_allclose(found.params, values[::-1], rtol=1e-4)
+    assert_allclose(found.covariance, covariance[::-1, ::-1], rtol=1e-5)
+    assert_allclose(found.errors**2, np.diag(found.covariance))
+    assert_allclose(found.chi2, 100 * np.sum((line(found.params) - Y) ** 2))
+    assert f"runs = {found.runs}" in str(found)
+
+
+def test_a_journal_still_answers_and_still_refuses(tmp_path):
+    path = shutil.copy(ROOT / "tests/project/stored/journal-1.sqlite", tmp_path)
+    with contextlib.closing(sqlite3.connect(path)) as db:
+        points = np.array(
+            [json.loads(text)[0] for [text] in db.execute("SELECT arguments FROM runs")]
+        )
+    box = jsx.blackbox(line, 5, journal=path)
+    assert_allclose(jax.vmap(box)(points), np.apply_along_axis(line, 1, points))
+    assert (box.stats.runs, box.stats.reused) == (1, len(points))
+    with pytest.raises(ValueError, match="another simulator's"):
+        jsx.blackbox(lambda p: 2 * line(p), 5, journal=path)(points[0])
 
 
 def test_the_oldest_environment_pins_every_floor():

@@ -2,10 +2,12 @@
 
 import jax
 import jax.export
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import optimistix
 import pytest
+from jax.interpreters import batching, mlir
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
@@ -97,3 +99,45 @@ def test_the_stages_lower_for_accelerators(float32):
     exported = jax.export.export(jax.jit(jax.vmap(jsx.grad(decay))), platforms=["cuda", "tpu"])
     text = exported(jax.ShapeDtypeStruct((64, 3), np.float32)).mlir_module()
     assert "stablehlo.sort" in text and "f64>" not in text
+
+
+@pytest.mark.parametrize("empty", ["input", "output"])
+def test_a_scan_may_have_an_empty_input_or_output(empty):
+    def fun(x):
+        def step(state, entries):
+            state = jnp.sin(state + entries[0] + entries[1].sum())
+            return state, state[: 0 if empty == "output" else 1]
+
+        others = jnp.outer(x, jnp.ones(0 if empty == "input" else 1))
+        state, results = jax.lax.scan(step, jnp.arange(40.0), (x, others))
+        return state.sum() + results.sum()
+
+    x = np.linspace(0, 1, 60)
+    assert_allclose(jax.jit(jsx.grad(fun))(x), jax.grad(fun)(x), atol=1e-6)
+
+
+def test_a_loop_may_hold_a_boolean_product():
+    def fun(x):
+        def step(state, _):
+            hit = jnp.dot(np.eye(2, dtype=bool)[::-1], state > 0)
+            return jnp.where(hit, jnp.stack([state[1], jnp.sin(state[0])]), 2 * state), None
+
+        return jax.lax.scan(step, x, length=5)[0].sum()
+
+    x = np.array([0.3, -0.4])
+    assert_allclose(jax.jit(jsx.grad(fun))(x), jax.grad(fun)(x), atol=1e-7)
+
+
+def test_no_rule_applies_to_a_primitive_with_a_parameter_that_is_new():
+    turned = jax.extend.core.Primitive("neg")
+    turned.def_abstract_eval(lambda x, shift: x)
+    roll = lambda x, shift: -jnp.roll(x, shift, -1)
+    mlir.register_lowering(turned, mlir.lower_fun(roll, multiple_results=False))
+    batching.primitive_batchers[turned] = lambda xs, axes, shift: (
+        turned.bind(jnp.moveaxis(xs[0], axes[0], 0), shift=shift),
+        0,
+    )
+    x, weights = np.linspace(0, 1, 200), np.arange(200.0)
+    fun = lambda x: jnp.sum(weights * jnp.sin(turned.bind(x, shift=7)))
+    truth = jax.grad(lambda x: jnp.sum(weights * jnp.sin(roll(x, 7))))(x)
+    assert_allclose(jax.jit(jsx.grad(fun))(x), truth, atol=1e-4)

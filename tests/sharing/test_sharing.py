@@ -10,7 +10,9 @@ from jax.flatten_util import ravel_pytree
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxsimplex as jsx
+from jaxsimplex._plan.problem import ArraySpec, VectorLayout
 from jaxsimplex._sharing import colours, lanes
+from jaxsimplex._sharing.plan import plan_sharing
 from tests.helpers import both_stencils, relative_error
 from tests.sharing.random_programs import random_program, random_simulator
 
@@ -42,12 +44,14 @@ def _assert_forward_differences(fun, point, step=0.25):
     assert_allclose(found, expected, atol=1e-11 * (1 + abs(values).max()), equal_nan=False)
 
 
-@pytest.mark.parametrize("seed", range(40))
+@pytest.mark.parametrize("seed", range(120))
+@pytest.mark.sweep(every=10)
 def test_random_programs_give_the_differences_of_whole_vertices(seed, always_share):
     _assert_forward_differences(*random_program(seed))
 
 
-@pytest.mark.parametrize("seed", range(28))
+@pytest.mark.parametrize("seed", range(84))
+@pytest.mark.sweep(every=11)
 def test_random_simulators_give_the_differences_of_whole_vertices(seed, always_share, monkeypatch):
     monkeypatch.setattr(lanes, "_FEWEST_LANES", 1)
     _assert_forward_differences(*random_simulator(seed))
@@ -76,6 +80,7 @@ LOCAL = {
 
 
 @pytest.mark.parametrize("name", LOCAL)
+@pytest.mark.sweep(every=3)
 def test_the_work_for_a_local_function_grows_like_n(name):
     def flops(n):
         # In one tile, since XLA counts the body of a loop once.
@@ -87,6 +92,7 @@ def test_the_work_for_a_local_function_grows_like_n(name):
 
 @both_stencils
 @pytest.mark.parametrize("fun", [*LOCAL.values(), _diffuse], ids=[*LOCAL, "loop"])
+@pytest.mark.sweep(every=3)
 def test_local_functions_agree_with_autodiff_at_a_bound(fun, stencil):
     points = np.maximum(_points(3, N), -2.5 + np.arange(N) / 999)
     gradient = jsx.grad(fun, stencil=stencil, bounds=(points.min(0), None))
@@ -127,6 +133,7 @@ def test_coordinates_on_a_plateau_get_one_and_the_same_gradient():
     assert abs(found[0]) < 1e-10
 
 
+@pytest.mark.sweep(every=2)
 def test_sharing_costs_no_accuracy(dtype):
     x = _points(3000).astype(dtype)
     for fun in (
@@ -175,3 +182,21 @@ def test_a_hessian_and_an_estimate_hold_on_shared_work():
     estimate = jax.jit(jsx.estimate(_chain))(x)
     assert np.mean(abs(estimate.gradient - jax.grad(_chain)(x)) <= estimate.error) > 0.95
     assert estimate.evaluations == 3 * (N + 1) + 1
+
+
+@pytest.mark.parametrize(
+    "local",
+    [
+        lambda x: jnp.log2(1 + x * x),
+        lambda x: jnp.polyval(jnp.arange(4.0), x),
+        lambda x: jnp.tile(x, 3) * np.arange(3.0 * N),
+        lambda x: jnp.tile(x, (3, 1)) * np.arange(3.0 * N).reshape(3, N),
+    ],
+    ids=["log2", "polyval", "tile", "tile in rows"],
+)
+def test_work_is_shared_through_what_newer_releases_make_a_primitive(local):
+    fun, x = lambda x: jnp.sum(jnp.sin(local(x) / 9)), _points(N)
+    traced = jax.make_jaxpr(fun)(x)
+    inputs = VectorLayout((len(traced.consts),), (ArraySpec(x.shape, x.dtype),))
+    assert isinstance(plan_sharing(traced.jaxpr, inputs, {}).way, colours.Cut)
+    _assert_forward_differences(fun, x)

@@ -45,6 +45,7 @@ def test_forward_and_reverse_mode_follow_jax(path, fun, shape, x):
 
 
 @both_paths
+@pytest.mark.sweep(every=3)
 def test_our_transforms_follow_jax(path, dtype):
     tolerance = 1e-8 if dtype == np.float64 else 1e-3
     x, z = jnp.array(X), jnp.array(Z)

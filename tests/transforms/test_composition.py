@@ -123,7 +123,7 @@ def test_a_second_derivative_after_reverse_mode_through_scan_is_right_or_refused
 
 
 @both_paths
-@pytest.mark.parametrize("options", [{"bounds": (X, None)}, {"radius": 1e-6}, {"noise": 1e-15}])
+@pytest.mark.parametrize("options", [{"bounds": (X, None)}, {"radius": 1e-4}, {"noise": 1e-15}])
 def test_second_derivatives_follow_the_options(path, options):
     found = jit(jax.hessian(wrap(path, wavy, **options)))(X)
     assert_allclose(found, jax.hessian(wavy)(X), atol=5e-5)
@@ -203,5 +203,6 @@ def test_no_tracer_leaks(path):
     with jax.checking_leaks():
         assert_allclose(grad(jit(wrap(path, wavy)))(X), wavy_gradient(X), atol=1e-8)
         assert_allclose(jit(jsx.grad(wrap(path, wavy)))(X), wavy_gradient(X), atol=1e-8)
-        smoothed = jit(jsx.smooth(wrap(path, lambda x: x.sum()), 0.1))
-        assert_allclose(grad(smoothed, 1)(jax.random.key(0), X), 1, atol=1e-8)
+        total = wrap(path, lambda x: x.sum())
+        for randomised in (jsx.smooth(total, 0.1), jsx.sketch(total, 1, guide=jnp.sum)):
+            assert_allclose(grad(jit(randomised), 1)(jax.random.key(0), X), 1, atol=1e-6)

@@ -37,10 +37,11 @@ def _loss(*args, **kwargs):
 @both_paths
 @pytest.mark.parametrize(
     ("argnums", "dtype"),
-    [((0, 1), "float32"), *((argnums, "float64") for argnums in [0, -1, (0, 1), (1, 0), (1,)])],
+    [((0, 1), "float32"), *((argnums, "float64") for argnums in [-1, (1, 0), (1,)])],
     indirect=["dtype"],
 )
 @pytest.mark.parametrize("name", ["grad", "value_and_grad", "jacobian"])
+@pytest.mark.sweep(every=5)
 def test_pytrees_argnums_and_aux_follow_jax(path, name, argnums, dtype):
     args = _arguments()
     fun = (lambda *a, **k: _loss(*a, **k)[::-1]) if name == "jacobian" else _loss

@@ -25,6 +25,7 @@ def assert_unbiased(draws, expected):
 
 @both_paths
 @pytest.mark.parametrize("sigma", [0.5, np.array([0.3, 1.0, 0.6])])
+@pytest.mark.sweep(every=3)
 def test_steps_and_half_spaces_match_their_closed_forms(path, sigma, dtype):
     def fun(x):
         return jnp.stack([(x > 0).sum(), (x @ NORMAL.astype(x.dtype) > 0).astype(int)]).astype(

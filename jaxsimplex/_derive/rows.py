@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsimplex._kernels.arrays import Array
 from jaxsimplex._plan.directions import Frame
-from jaxsimplex._plan.problem import CENTRE, CallArrays, VectorLayout
+from jaxsimplex._plan.problem import CENTRE, PROBE, CallArrays, VectorLayout
 from jaxsimplex._plan.program import Evaluations, Evaluator
 from jaxsimplex._plan.sampling import Found, Given, Points, Sampled, Sampler
 
@@ -26,6 +26,28 @@ def take_rows(tree: Given, rows: np.ndarray) -> Given:
     return taken
 
 
+def _scattered(values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Put the values at the places that were wanted, and NaN at the others."""
+    shape = (*wanted.shape, values.shape[-1])
+    if len(values) == wanted.size:
+        return values.reshape(shape)
+    whole = np.full(shape, np.nan)
+    whole[wanted] = values
+    return whole
+
+
+def _layout(k: int, size: int, has_last: bool, extra: int) -> tuple[Array, ...]:
+    """Return for each point of a row what it copies, what it takes coordinates from, and its move.
+
+    Those are numbered as k bases, k moved corners, k last vertices, and the spare points.
+    """
+    group, place = np.divmod(np.arange(k * (size + has_last), dtype=np.int32), size + has_last)
+    spares, is_last = 3 * k + np.arange(extra, dtype=np.int32), place == size
+    source, target = group + 2 * k * is_last, group + k * (1 + is_last)
+    place = np.append(np.minimum(place, size - 1), 0 * spares)
+    return np.append(source, spares), np.append(target, spares), place
+
+
 @dataclasses.dataclass
 class _Centre:
     """What is known at x, shared by a sampler and those made from it."""
@@ -33,6 +55,7 @@ class _Centre:
     alive: Array = np.True_
     precision: float = 0.0
     fetched: Sampled | None = None
+    wasted: Array = 0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,6 +94,8 @@ class RowSampler:
         precision = max(precisions[i] for i in self.outputs.indices)
         if found and precision == self.guess:
             self._centre.fetched = fetched
+        elif found:
+            self._centre.wasted = fetched.spent
         self._centre.precision = precision
         self._centre.alive = np.isfinite(self.outputs.join(results, FLOAT64)).any(-1)
         return results, precision
@@ -80,8 +105,10 @@ class RowSampler:
         alive = np.reshape(self._centre.alive, (-1, 1, 1))
         fetched, self._centre.fetched = self._centre.fetched, None
         if fetched is not None:
-            return fetched._replace(spent=fetched.spent * alive[:, 0, 0])
-        return self._sample(points._replace(wanted=points.wanted & alive))
+            return fetched
+        found = self._sample(points._replace(wanted=points.wanted & alive))
+        wasted, self._centre.wasted = self._centre.wasted, 0
+        return found._replace(spent=found.spent + wasted)
 
     def through(self, frame: Frame | None) -> "RowSampler":
         return dataclasses.replace(self, frame=frame)
@@ -96,7 +123,9 @@ class RowSampler:
         part = dataclasses.replace(self, row=row, count=len(chosen), frame=frame, _centre=_Centre())
 
         def merge(old: Array, new: Array) -> Array:
-            merged = np.broadcast_to(old, (self.count, *np.shape(new)[1:])).astype(new.dtype)
+            merged = np.broadcast_to(old, (self.count, *np.shape(new)[1:])).astype(
+                np.result_type(new)
+            )
             merged[chosen] = new
             return merged
 
@@ -105,39 +134,45 @@ class RowSampler:
 
     def _sample(self, points: Points, centre: list[Evaluations] | None = None) -> Sampled:
         """Return NaN where a point is not wanted. If `centre` is a list, x is put into it."""
-        count, (k, n) = self.count, points.corners.moved.shape[-2:]
-        base, moved, last = (
-            None if corner is None else np.broadcast_to(corner, (count, k, n)).reshape(-1, n)
-            for corner in points.corners
-        )
-        assert base is not None and moved is not None
+        count, (base, moved, last) = self.count, points.corners
+        k, n = moved.shape[-2:]
         size = n if points.moves is None else points.moves.shape[1]
-        shape = (count, k, size + (last is not None))
-        wanted = np.broadcast_to(points.wanted, shape)
-        group, index = np.divmod(np.flatnonzero(wanted), shape[-1])
+        extra = 0 if points.spare is None else points.spare.shape[-2]
+        wanted = np.empty((count, k, size + (last is not None)), bool)
+        wanted[...] = points.wanted
+
+        # Every point is a copy of one of these, in which a vertex then has its coordinates moved.
+        sources = np.empty((count, 3 * k + extra, n))
+        sources[:, :k], sources[:, k : 2 * k] = base, moved
+        sources[:, 2 * k : 3 * k] = 0 if last is None else last
+        sources[:, 3 * k :] = 0 if points.spare is None else points.spare
+        source, target, place = _layout(k, size, last is not None, extra)
+        columns = place[None] if points.moves is None else points.moves[:, place]
+        roles = np.full((count, len(source)), PROBE)
+        roles[:, : wanted[0].size] = (points.role + np.zeros(wanted.shape[1:], int)).reshape(
+            -1, wanted[0].size
+        )
+        asked = np.hstack(
+            [wanted.reshape(count, -1), wanted.any((1, 2)).repeat(extra).reshape(count, extra)]
+        )
+        rows, index = np.nonzero(asked)
 
         def build(tile: slice) -> np.ndarray:
-            owner, place = group[tile], np.minimum(index[tile], size - 1)
-            vertices: np.ndarray = base.take(owner, axis=0)
-            starts = np.arange(0, vertices.size, n)
-            for column in [place] if points.moves is None else points.moves[:, place]:
-                vertices.put(starts + column, moved.take(owner * n + column))
-            if last is not None:
-                is_last = np.flatnonzero(index[tile] == size)
-                vertices[is_last] = last[owner[is_last]]
+            first, place = rows[tile] * sources.shape[1], index[tile]
+            vertices: np.ndarray = sources.reshape(-1, n).take(first + source.take(place), axis=0)
+            starts, targets = np.arange(0, vertices.size, n), (first + target.take(place)) * n
+            for column in columns.take(place, axis=1):
+                vertices.put(starts + column, sources.take(targets + column))
             return vertices
 
-        roles = np.broadcast_to(points.role, shape)[wanted] if np.ndim(points.role) else points.role
-        rows = group // k
-        values = self.at(rows, build, roles, centre)
-        if len(values) < wanted.size:
-            found, values = values, np.full((*shape, self.outputs.size), np.nan)
-            values[wanted] = found
-        values = values.reshape(*shape, -1)
-        spent = np.bincount(rows, minlength=count)
-        return Sampled(values[:, :, :size], None if last is None else values[:, :, size], spent)
+        values = _scattered(self._at(rows, build, roles[asked], centre), asked)
+        groups = values[:, : wanted[0].size].reshape(*wanted.shape, -1)
+        spare = values[:, wanted[0].size :] if extra else None
+        return Sampled(
+            groups[:, :, :size], None if last is None else groups[:, :, size], asked.sum(1), spare
+        )
 
-    def at(
+    def _at(
         self,
         rows: np.ndarray,
         build: Callable[[slice], np.ndarray],

@@ -1,0 +1,1 @@
+"""`fit` and its result: a client of the other rooms, with SciPy's optimiser."""
