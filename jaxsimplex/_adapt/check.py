@@ -189,7 +189,7 @@ def check_slopes(
     bend = (far - near) / (spares.far - spares.near)
     miss = abs(near - bend * spares.near)
 
-    deviation = xp.maximum(probing.rounding_near(change, radius), noise[..., None])
+    deviation = largest(probing.deviation(noise[..., None], change, change / radius), -1)
     gain = largest(abs(stencil.ladder.weights / stencil.ladder.multiples).sum(-2)[..., None, :], -1)
     spare_gain = gain + 2**0.5 / spares.near / (1 - spares.near / spares.far)
     # A bend excuses a miss only over a radius that is small beside x, and beside the unit of x.
@@ -263,8 +263,7 @@ def check_bends(
     miss = abs(at_spares.mean(-2)[..., None] - quadratic - linear) / reach
 
     change, odd, x = abs(entries[..., :n]) * radius**2 / 2, abs(signed), abs(site.x)[..., None, :]
-    size = abs(probing.centre[..., None]) + largest(change + odd * (1 + x / radius), -1)
-    deviation = xp.maximum(probing.rounding(size), noise[..., None])
+    deviation = largest(probing.deviation(noise[..., None], change + odd, odd / radius), -1)
     gain = 1 + (1 + arm.sum(-1, keepdims=True) ** 2) / reach
     # The odd part holds the cubic term too, so it only tells of errors as large as the bends.
     within = _within(x, radius) ** 2

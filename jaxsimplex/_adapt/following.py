@@ -59,7 +59,8 @@ def _remeasured(
     probing: Probing, hint: Hint, stale: Array, faded: Array, given: Array
 ) -> tuple[Hint, Array]:
     """Give the `stale` rows a fresh hint, and the `faded` ones its noise. Count the points too."""
-    length = np.where(stale[:, None], sizes(probing.site)[0], hint.length(probing.site))
+    length = hint.length(probing.site)
+    length = np.where(stale[:, None], np.minimum(sizes(probing.site)[0], LOUD * length), length)
     new, spent = fresh_hint(probing, stale | faded, given, length)
     fallen = new.height / hint.height
     fainter = (norm(new.noise, -1) / norm(hint.noise, -1))[:, None] < fallen**0.5
@@ -104,7 +105,10 @@ def _searched(
     probed = probed._replace(slope=np.where(best.rough & (causes > 0), seen.slope, probed.slope))
 
     cubic = best.higher / best.radius**3 * hint.length(site)[:, None] / allowed.error
-    widest = np.maximum(COARSE * own, 1 / largest(1 / probed.radius, -2, failed)[:, 0])
+    widest = np.maximum(
+        COARSE * np.minimum(own, hint.length(site)),
+        1 / largest(1 / probed.radius, -2, failed)[:, 0],
+    )
     widest = np.fmin(widest, 1 / np.sqrt(VISIBLE * largest(cubic, -2, ~best.rough)[:, 0]))
     return probed, causes, np.where(failed.any(1), widest, np.nan), spent + found.spent
 

@@ -7,6 +7,7 @@ import numpy as np
 from jaxsimplex._adapt.noise import measure_noise
 from jaxsimplex._adapt.probing import Probing, inward, largest, least_step, shares, sizes
 from jaxsimplex._adapt.thresholds import (
+    AT_X,
     CLEAR,
     COARSE,
     CUBIC,
@@ -152,7 +153,7 @@ def _looks_clean(probing: Probing, rows: Array, length: Array) -> tuple[Array, A
     step = changes[:, 1] * (abs(near) > VISIBLE * abs(far))
     beside_x = abs(np.where(minute == 0, step, changes[:, 0]))
     # If the minute step does much, it is not minute enough to tell noise from a narrow feature.
-    is_small = ~(norm(beside_x, -1) > EACH * norm(changes[:, 2], -1))
+    is_small = ~(norm(beside_x, -1) > EACH * norm(changes[:, 2], -1)) & (places[0] < LOUD * AT_X)
     return clean, abs(far), beside_x if is_small.all() else None, spent
 
 
@@ -177,7 +178,10 @@ def fresh_hint(probing: Probing, rows: Array, given: Array, length: Array) -> tu
     each = norm(steep, -1)[:, None] / own.shape[-1] ** 0.5
     central = noise.any(-1, keepdims=True) & (SINGLE_GAIN * deviation > LIMIT * each * single)
     # If the noise's lines had to narrow, a large coordinate may have its origin far away.
-    stretch = np.clip(np.median(found.width, -1, keepdims=True) / WIDE, np.minimum(1 / own, 1), 1)
+    stretch = np.clip(
+        np.median(found.width, -1, keepdims=True) / WIDE, np.minimum(1 / length, 1), 1
+    )
+    stretch = stretch * np.minimum(length / own, 1)
     bend, zero = np.full((1, centre.shape[-1], own.shape[-1]), np.nan), np.zeros((1, 1, 1))
     geometry = COARSE * own, stretch, single, pair, central, bend, zero, 1 + zero
     # Many outputs show at once that their noise has not faded. A few might hide it.

@@ -13,12 +13,23 @@ from jaxsimplex._adapt.probing import (
     Probing,
     choose,
     inward,
+    largest,
     least_step,
     repeat,
     shares,
     sizes,
 )
-from jaxsimplex._adapt.thresholds import AT_X, CLEAR, COARSE, LIMIT, LOUD, STRIDE, VISIBLE, WIDE
+from jaxsimplex._adapt.thresholds import (
+    AT_X,
+    CLEAR,
+    COARSE,
+    LIMIT,
+    LOUD,
+    SOME,
+    STRIDE,
+    VISIBLE,
+    WIDE,
+)
 from jaxsimplex._kernels.arrays import Array, namespace
 
 # Uneven, so that no grid fits them. x is left out, since a kink there is no noise.
@@ -50,6 +61,7 @@ class Line(NamedTuple):
         repeats: Whether neighbouring values are equal.
         quadratic: With `cubic` and `quartic`, the size of that term.
         tail: The size of the terms above those.
+        least: The least step between two values. No step of rounding is higher.
     """
 
     level: Array
@@ -61,6 +73,7 @@ class Line(NamedTuple):
     cubic: Array
     quartic: Array
     tail: Array
+    least: Array
 
 
 class Noise(NamedTuple):
@@ -89,6 +102,7 @@ def read_line(changes: Array, centre: Array, precision: float) -> Line:
     level = xp.where(falls, highest, (upper + highest) / 2)
     rounding = precision * (abs(centre) + span / WIDE)
     miss = abs(weighted(_CUBIC_AT_X[None])[..., 0, :])
+    climbs = abs(xp.diff(changes, axis=-2, prepend=0))
     constant = (changes == changes[..., :1, :]).all(-2)
     return Line(
         xp.where(constant, xp.where(span > 0, np.nan, span), level),
@@ -100,6 +114,7 @@ def read_line(changes: Array, centre: Array, precision: float) -> Line:
         terms[..., 3, :],
         terms[..., 4, :],
         _MEAN_TO_DEVIATION * terms[..., 5:, :].mean(-2),
+        1 / largest(1 / climbs, -2, climbs > 0)[..., 0, :],
     )
 
 
@@ -110,6 +125,14 @@ def _grows_into(narrow: Line, wide: Line, ratio: float) -> Array:
         term, seen = getattr(narrow, name), getattr(wide, name) + wide.level
         found = found | (term > LOUD * narrow.tail) & (term > VISIBLE * seen * ratio**degree)
     return found
+
+
+def _shared(marks: Array, line: Line) -> Array:
+    """A narrow feature spoils the line for all outputs, though in some it looks like noise."""
+    changed = line.span > 0
+    return marks | (
+        (marks & changed).sum(-1, keepdims=True) > SOME * changed.sum(-1, keepdims=True)
+    )
 
 
 def _decide(lines: list[Line], beside_x: Array, centre: Array) -> tuple[Noise, list[Array]]:
@@ -124,7 +147,7 @@ def _decide(lines: list[Line], beside_x: Array, centre: Array) -> tuple[Noise, l
         return (beside_x > line.level / CLEAR) | ((beside_x == 0) & ~line.repeats)
 
     def too_wide(line: Line) -> Array:
-        return xp.isnan(line.level) | line.smooth | (line.gap > CLEAR * beside_x)
+        return _shared(xp.isnan(line.level) | line.smooth | (line.gap > CLEAR * beside_x), line)
 
     def may_be_steps(line: Line) -> Array:
         # Steps climb a trend, or are small. Else the function varies faster than the line.
@@ -151,11 +174,12 @@ def _decide(lines: list[Line], beside_x: Array, centre: Array) -> tuple[Noise, l
         is_feature = is_feature | _grows_into(line, wide, CLEAR**0.5 * own / WIDE) & (
             suspect == wide.level
         )
-        steps = steps & ~(unsettled & is_feature)
+        steps = steps & ~_shared(unsettled & is_feature, line)
         # They are on the wider line too, which one kink is not.
         is_new = unsettled & ~steps & may_be_steps(line) & (CLEAR * wider.level > line.level)
         suspect, steps = xp.where(is_new, line.level, suspect), steps | is_new
-        level = xp.where(unsettled & (line.level > 0), line.level, level)
+        bound = xp.where(line.level > 0, line.level, xp.fmin(level, wider.least))
+        level = xp.where(unsettled, bound, level)
         width = xp.where(unsettled & ~steps & ~(LOUD * level > wide.level), own, width)
         unsettled, wider = unsettled & (too_wide(line) | ~(holds_up(line) | line.repeats)), line
 
@@ -243,7 +267,7 @@ def measure_noise(
 
     zeros = xp.zeros(np.broadcast_shapes(outputs.shape, probing.centre.shape), probing.centre.dtype)
     none = xp.full((*zeros.shape[:-1], count, zeros.shape[-1]), np.nan, zeros.dtype)
-    unread = Line(none, none, none > 0, none, none > 0, none, none, none, none)
+    unread = Line(none, none, none > 0, none, none > 0, *[none] * 5)
     first = xp.where(outputs.any(-1), 0, count)
     nothing = Noise(zeros, zeros, zeros > 0, zeros + np.inf)
     state = _Lines(

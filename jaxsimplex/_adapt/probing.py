@@ -98,12 +98,15 @@ def inward(site: Neighbourhood, lengths: Array, back: Array = np.False_) -> Arra
     return xp.where(up, xp.minimum(lengths, above), -xp.minimum(lengths, below))
 
 
+def _spacing(site: Neighbourhood, float32: Array | None) -> Array:
+    narrow = 0 if float32 is None else float32 * epsilon(np.float32)
+    return np.maximum(narrow, epsilon(site.x.dtype)).astype(site.x.dtype) * abs(site.x)
+
+
 def least_step(site: Neighbourhood, float32: Array | None) -> Array:
     """Return a step that rounding does not spoil, for each coordinate."""
-    narrow = 0 if float32 is None else float32 * epsilon(np.float32)
-    precision = np.maximum(narrow, epsilon(site.x.dtype)).astype(site.x.dtype)
     tiny = np.finfo(site.x.dtype).tiny ** 0.5
-    return namespace(site.x).maximum(16 * precision * abs(site.x), tiny)
+    return namespace(site.x).maximum(16 * _spacing(site, float32), tiny)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -144,13 +147,18 @@ class Probing:
         """Return the deviation that rounding gives a value of this size."""
         return self.precision / 4 * size
 
-    def rounding_near(self, changes: Array, steps: Array) -> Array:
-        """Likewise, as `(..., m, 1)`, for values that each of `steps` changes so much.
+    def deviation(
+        self, noise: Array, changes: Array, slopes: Array, length: Array = np.inf
+    ) -> Array:
+        """Return that of values `(..., m, n)` which have changed so much, on these `slopes`.
 
-        A stable function is exact for an x that is off by one rounding, and rounds its result.
+        A stable function rounds its result, and is exact for an x that is off by one rounding.
+        That may be as coarse as the result's, unless a known `noise` or `length` shows otherwise.
         """
-        shifts = changes * (1 + abs(self.site.x[..., None, :] / steps))
-        return self.rounding(abs(self.centre[..., None]) + largest(shifts, -1))
+        xp, x = self.xp, abs(self.site.x[..., None, :])
+        stored = _spacing(self.site, self.sampler.float32)[..., None, :] / self.precision
+        x = xp.maximum(stored, xp.where(noise > 0, 0, xp.minimum(x, length)))
+        return xp.maximum(noise, self.rounding(abs(self.centre[..., None]) + changes + slopes * x))
 
     def relative(self, noise: Array, size: Array, outputs: Array) -> Array:
         """Return the noise as a share of `size`, for the noisiest of the marked outputs."""

@@ -94,11 +94,12 @@ def _total(array: Array) -> Array:
 def read_sample(probing: Probing, hint: Hint, sample: Sample) -> Reading:
     """The terms in here are changes of value over one step."""
     (step, other), central = sample.steps.swapaxes(0, 1), sample.central
-    moved, share = step != 0, abs(step) / hint.length(probing.site)[:, None]
+    length, radius = hint.length(probing.site)[:, None], abs(step)
+    moved, share = step != 0, radius / length
     linear, even, gain = _parabola(sample.changes, other / step)
     linear = np.where(moved, np.where(central, linear, sample.changes[:, 0]), 0)
     change, noise = abs(linear), hint.noise_at(probing.centre)[..., None]
-    deviation = np.fmax(noise, probing.rounding_near(change, step))
+    deviation = largest(probing.deviation(noise, change, change / radius, length), -1)
 
     # A second spare point takes out every quadratic term, the mixed ones too.
     weights, others = np.where(moved[:, None], sample.line / step[:, None], 0).swapaxes(0, 1)
@@ -123,7 +124,7 @@ def read_sample(probing: Probing, hint: Hint, sample: Sample) -> Reading:
     size = np.where(settled, np.maximum(change, STATIONARY * bend), change)
     cubic = np.where(bend > 0, bend * np.where(settled, share, np.fmin(bend / change, 1)), 0)
     blur = np.where(central, MARGIN * gain, SINGLE_GAIN) * deviation
-    error, radius = blur + truncation + cubic + np.where(unexplained, excess, 0), abs(step)
+    error = blur + truncation + cubic + np.where(unexplained, excess, 0)
     terms = (np.where(moved, a / radius, 0) for a in (np.sign(step) * linear, error, size))
     slope, error, size = terms
     return Reading(slope, error, size, (bend + deviation) / step**2, radius, deviation, unexplained)

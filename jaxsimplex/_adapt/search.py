@@ -85,19 +85,15 @@ def _probe(
 ) -> tuple[Probe, Array, Array, Array]:
     """Return the probe, the largest changes below x and above it, and the count of points."""
     xp, found, radius = namespace(*state[1:], noise), state.found, state.radius
-    x, dtype = probing.site.x[..., None, :], probing.site.x.dtype
+    dtype = probing.site.x.dtype
     one_sided = xp.where(found.above >= found.below, 1, -1) * ONE_SIDED.astype(dtype)
     fits = xp.minimum(found.below, found.above) >= 2 * radius
     offsets = radius * xp.where(fits, CENTRAL.astype(dtype), one_sided)
     offsets, changes, spent = probing.along_axes(offsets, state.pending.any(-2))
     nodes, moved = (offsets / radius)[..., None, :], abs(changes)
-    # As in the check: the result is rounded, and so is x.
-    size = (
-        abs(probing.centre[..., None])
-        + moved.max(-3)
-        + (moved / abs(nodes)).min(-3) * abs(x) / radius
+    noise = probing.deviation(
+        noise[..., None], moved.max(-3), (moved / abs(nodes)).min(-3) / radius
     )
-    noise = xp.maximum(noise[..., None], probing.rounding(size))
     probe = read_probe(nodes, changes, radius, noise, sizes(probing.site)[1][..., None, :], degree)
     moved = xp.where(xp.isfinite(moved), moved, np.inf)
     below, above = (xp.where(side, moved, 0).max(-3) for side in (nodes < 0, nodes > 0))
@@ -147,6 +143,8 @@ def _factor(probe: Probe, aim: Aim) -> Array:
     # Noise falls as 1 / radius, and truncation rises with its third or fourth power.
     balanced = xp.fmin(probe.balance ** (1 / 4), xp.fmin(xp.maximum(enough, CLOSE**2), most))
     factor = xp.where(probe.rough, xp.minimum(balanced, CLOSE**-2), balanced)
+    # What has hardly changed has no terms to go by, if the noise was taken too low.
+    factor = xp.where(probe.change < LOUD * probe.noise, xp.maximum(factor, STRIDE), factor)
     return xp.where(xp.isfinite(probe.error), xp.maximum(factor, STRIDE**-2), STRIDE**-2)
 
 

@@ -41,6 +41,8 @@ CLEAR = 10.0
 """One term stands out from others."""
 LOUD = 30.0
 """No estimate of the noise is off by so much."""
+SOME = 1 / 6
+"""More outputs than this share do not agree by chance."""
 
 # The polynomial.
 CUBIC = 1e-2
