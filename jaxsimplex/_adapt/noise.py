@@ -13,7 +13,6 @@ from jaxsimplex._adapt.probing import (
     Probing,
     choose,
     inward,
-    largest,
     least_step,
     repeat,
     shares,
@@ -114,7 +113,7 @@ def read_line(changes: Array, centre: Array, precision: float) -> Line:
         terms[..., 3, :],
         terms[..., 4, :],
         _MEAN_TO_DEVIATION * terms[..., 5:, :].mean(-2),
-        1 / largest(1 / climbs, -2, climbs > 0)[..., 0, :],
+        xp.where(climbs > 0, climbs, np.inf).min(-2),
     )
 
 
@@ -127,12 +126,10 @@ def _grows_into(narrow: Line, wide: Line, ratio: float) -> Array:
     return found
 
 
-def _shared(marks: Array, line: Line) -> Array:
-    """A narrow feature spoils the line for all outputs, though in some it looks like noise."""
-    changed = line.span > 0
-    return marks | (
-        (marks & changed).sum(-1, keepdims=True) > SOME * changed.sum(-1, keepdims=True)
-    )
+def _shared(marks: Array, voters: Array, share: float) -> Array:
+    """Mark all outputs if more than that `share` of the `voters` are marked."""
+    votes = (marks & voters).sum(-1, keepdims=True)
+    return marks | (votes > share * voters.sum(-1, keepdims=True))
 
 
 def _decide(lines: list[Line], beside_x: Array, centre: Array) -> tuple[Noise, list[Array]]:
@@ -146,13 +143,17 @@ def _decide(lines: list[Line], beside_x: Array, centre: Array) -> tuple[Noise, l
     def holds_up(line: Line) -> Array:
         return (beside_x > line.level / CLEAR) | ((beside_x == 0) & ~line.repeats)
 
+    def is_no_noise(line: Line) -> Array:
+        return xp.isnan(line.level) | line.smooth | (line.gap > CLEAR * beside_x)
+
     def too_wide(line: Line) -> Array:
-        return _shared(xp.isnan(line.level) | line.smooth | (line.gap > CLEAR * beside_x), line)
+        # A narrow feature spoils the line for all outputs, though in some it looks like noise.
+        return _shared(is_no_noise(line), line.span > 0, SOME)
 
     def may_be_steps(line: Line) -> Array:
         # Steps climb a trend, or are small. Else the function varies faster than the line.
         small = (CLEAR * line.level < line.span) | (line.level < LIMIT * abs(centre))
-        return ~too_wide(line) & (line.level > 0) & (line.repeats | small & ~holds_up(line))
+        return ~is_no_noise(line) & (line.level > 0) & (line.repeats | small & ~holds_up(line))
 
     # A kink or a jump lies on one side of x, and steps on both: if not nearby, then further out.
     two_sided = xp.isnan(first.level) | may_be_steps(first)
@@ -174,7 +175,7 @@ def _decide(lines: list[Line], beside_x: Array, centre: Array) -> tuple[Noise, l
         is_feature = is_feature | _grows_into(line, wide, CLEAR**0.5 * own / WIDE) & (
             suspect == wide.level
         )
-        steps = steps & ~_shared(unsettled & is_feature, line)
+        steps = steps & ~_shared(unsettled & is_feature, steps, 1 / 2)
         # They are on the wider line too, which one kink is not.
         is_new = unsettled & ~steps & may_be_steps(line) & (CLEAR * wider.level > line.level)
         suspect, steps = xp.where(is_new, line.level, suspect), steps | is_new

@@ -12,7 +12,7 @@ import scipy.linalg
 from numpy.testing import assert_allclose
 
 import jaxsimplex as jsx
-from benchmarks.families import printed
+from benchmarks.families import printed, rates
 from tests.helpers import Spy, with_noise
 
 TIMES = np.arange(1000) / 1000
@@ -67,6 +67,12 @@ def test_a_first_derivative_is_right(name):
         rtol=1e-2,
         atol=1e-9 if 0 in np.ravel(truth) and len(x) == 1 else 1e-5 * (0 in np.ravel(truth)),
     )
+
+
+@pytest.mark.parametrize("remember", [False, True])
+def test_a_float32_result_at_a_date_is_seldom_off_in_silence(remember):
+    counts = rates([("date", "float32")], "remembered" if remember else "dense", range(30))
+    assert counts["silent"] <= 3
 
 
 def test_a_fine_staircase_gives_its_trend():

@@ -52,6 +52,39 @@ def test_values_errors_and_runs(sigma, log, digits):
     assert_allclose(found.chi2, np.sum(((model(found.params) - Y) / (sigma or 1)) ** 2))
 
 
+def _spectral_line(centre, depth, width, level):
+    wavelengths = np.linspace(6555, 6573, 60)
+    return level - depth * np.exp(-0.5 * ((wavelengths - centre) / width) ** 2)
+
+
+def _transit(middle, depth, width, level):
+    dates = 2459000.5 + np.linspace(-0.2, 0.2, 80)
+    return level - depth / (1 + np.exp((np.hypot(dates - middle, 0.01) - width) / 0.01))
+
+
+@pytest.mark.parametrize("spoil", [np.asarray, np.float32, lambda y: printed(y, 6)])
+@pytest.mark.parametrize(
+    ("model", "truth", "start", "sigma"),
+    [
+        (_spectral_line, [6564.6, 0.6, 1.2, 1], [6564, 0.4, 2, 0.9], 0.01),
+        (_transit, [2459000.51, 0.02, 0.08, 1], [2459000.5, 0.01, 0.1, 1], 5e-4),
+    ],
+)
+def test_a_narrow_feature_at_a_large_origin(model, truth, start, sigma, spoil):
+    observed = model(*truth) + sigma * np.random.default_rng(2).normal(size=len(model(*truth)))
+    # SciPy's steps are a share of each parameter, so it gets a nearer origin.
+    origin, sigmas = np.array([truth[0] - 100, 0, 0, 0]), np.full(len(observed), sigma)
+    shifted = lambda _, *p: model(*(origin + p))
+    values, covariance = curve_fit(shifted, None, observed, truth - origin, sigmas, True)
+    errors = np.sqrt(np.diag(covariance))
+
+    found = jsx.fit(lambda p: spoil(model(*p)), np.array(start), observed, sigma)
+    assert found.ok, found.message
+    assert np.all(abs(found.params - origin - values) < 0.1 * errors)
+    assert_allclose(found.errors, errors, rtol=0.05)
+    assert found.runs < 400
+
+
 def test_a_linear_model_in_wild_units_and_float32_mode(float32):
     design = np.vander(T, 3) * [1e-12, 1, 1e9]
     unit = np.linalg.norm(design, axis=0)
