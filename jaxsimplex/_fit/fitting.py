@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -11,12 +12,12 @@ from tqdm import tqdm
 
 from jaxsimplex._adapt.thresholds import VISIBLE
 from jaxsimplex._fit.problem import Problem, pose
-from jaxsimplex._fit.residuals import OutOfRunsError, Point, Residuals
+from jaxsimplex._fit.residuals import OutOfRunsError, Point, Residuals, in_terms_of_fit
 from jaxsimplex._fit.result import Fit
 from jaxsimplex._fit.statistics import EXACT, NEAR, NEAR_ENOUGH, ROUGHLY_NEAR, SURE, Linear
 from jaxsimplex._host.remote import Settings
 from jaxsimplex._kernels import checks
-from jaxsimplex._kernels.arrays import PyTree
+from jaxsimplex._kernels.arrays import PyTree, norm
 from jaxsimplex._plan.options import Method
 from jaxsimplex._transforms.wrappers import BlackBox, check_flag
 
@@ -29,6 +30,13 @@ _STEPS_A_PARAMETER = 400
 
 class _Arrived(Exception):
     """The Jacobian cannot tell this point from the minimum."""
+
+
+def _step_units(jacobian: np.ndarray, log: np.ndarray) -> np.ndarray:
+    """Logarithms share one unit. In that of its own column, a weak one would leap to 0 for good."""
+    sizes = norm(jacobian, 0)
+    sizes = np.where(log, sizes[log].max(), sizes)
+    return 1 / np.where(sizes > 0, sizes, 1)
 
 
 @dataclasses.dataclass
@@ -46,22 +54,24 @@ class _Search:
     def _descend(self, method: Method) -> Linear:
         model = self.model
 
-        def jacobian(u: np.ndarray) -> np.ndarray:
-            slopes = model.slopes(model.at(u), method)
+        @functools.lru_cache(1)
+        def jacobian(*u: float) -> np.ndarray:
+            slopes = model.slopes(model.at(np.array(u)), method)
             linear = self.linear = Linear(slopes, model.lower, model.upper, self.weighted)
             if linear.is_within(NEAR):
                 raise _Arrived
             if self._is_rough(method) and (linear.may_mislead or linear.is_within(ROUGHLY_NEAR)):
                 raise _Arrived
-            return np.where(np.isfinite(slopes.jacobian), slopes.jacobian, 0)
+            return linear.jacobian
 
         with contextlib.suppress(_Arrived):
+            start = model.best.u
             optimize.least_squares(
                 lambda u: model.at(u).residuals,
-                model.best.u,
-                jacobian,
+                start,
+                lambda u: jacobian(*u),
                 (model.lower, model.upper),
-                x_scale="jac",
+                x_scale=_step_units(jacobian(*start), model.log) if model.log.any() else "jac",
                 ftol=1e-15,
                 xtol=1e-13,
                 gtol=None,
@@ -115,7 +125,7 @@ def _solve(problem: Problem, model: Residuals, weighted: bool) -> Fit:
             remarks = linear.remarks(point.u, point.chi2, np.array(problem.names)[free].tolist())
     stats = problem.simulator.tally.stats
     if stats.failed:
-        last = str(stats.last_error).splitlines()[0]
+        last = in_terms_of_fit(str(stats.last_error))
         remarks.append((False, f"{stats.failed} of the runs failed, the last as {last:.200}"))
     return Fit(
         problem.tree(model.parameters(point.u)),

@@ -1,6 +1,7 @@
 """The model as the optimiser sees it: weighted residuals, in the coordinates of the search."""
 
 import dataclasses
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +15,14 @@ from jaxsimplex._plan.options import Method
 from jaxsimplex._plan.problem import CENTRE, PROBE, ArraySpec, CallArrays, VectorLayout
 from jaxsimplex._plan.program import Evaluations, Evaluator
 from jaxsimplex._plan.requests import JacobianRequest
+
+_MISFIT = "result_shape declares"
+
+
+def in_terms_of_fit(failure: str) -> str:
+    """Reword the first line of a box's failure, since `fit` has no `fun` and no `result_shape`."""
+    line = re.sub(r"^fun\b", "model", failure.splitlines()[0])
+    return line.replace(_MISFIT, "observed has").split(". ")[0] if _MISFIT in line else line
 
 
 class OutOfRunsError(Exception):
@@ -112,10 +121,9 @@ class Residuals:
         try:
             point = self._point(self._coordinates(self._start), CENTRE)
         except ContractError as error:
-            if "result_shape declares" not in str(error):
+            if _MISFIT not in str(error):
                 raise
-            what = str(error).replace("result_shape declares", "observed has").split(". ")[0]
-            raise ValueError(f"model{what.removeprefix('fun')}. Make the two alike.") from None
+            raise ValueError(f"{in_terms_of_fit(str(error))}. Make the two alike.") from None
         except RuntimeError as error:
             if (cause := self.problem.simulator.tally.stats.last_error) is None:
                 raise

@@ -40,7 +40,10 @@ class Linear:
     def __post_init__(self) -> None:
         jacobian, error = self.slopes.jacobian, self.slopes.error
         self.lost = ~np.isfinite(jacobian).all(0)
-        jacobian = np.where(self.lost, 0, jacobian)
+        # A column within its own error would blur the others, and lead the search astray.
+        seen = ~self.lost & (norm(jacobian, 0) > norm(error, 0))
+        jacobian, error = np.where(seen, [jacobian, error], 0)
+        self.jacobian: np.ndarray = jacobian
         self.units = np.where(jacobian.any(0), norm(jacobian, 0), 1)
         self._left, sizes, self._right = np.linalg.svd(jacobian / self.units, full_matrices=False)
         errors = np.maximum(norm(error, 0) / self.units, np.finfo(float).eps * len(sizes))

@@ -10,9 +10,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import curve_fit
+from scipy.special import wrightomega
 
 import jaxsimplex as jsx
 from benchmarks.families import printed
+from tests.helpers import with_noise
 
 T = np.linspace(0, 4, 30)
 DRAWS = np.random.default_rng(1).normal(size=30)
@@ -147,6 +149,31 @@ def test_what_the_data_do_not_determine_has_an_infinite_error(digits):
     assert_allclose(found.errors["tau"], _reference(0.05)[1][2, 2] ** 0.5, rtol=0.03)
 
 
+def test_a_parameter_whose_effect_is_below_the_noise_spoils_no_other():
+    noise = with_noise(lambda x: 0, 1e-7)
+    model = lambda p: decay(p) + noise(list(p.values())) * DRAWS + 1e-12 * p["faint"]
+    found = jsx.fit(model, START | {"faint": 1.0}, Y, 0.05)
+    assert not found.ok and "do not determine faint," in found.message
+    assert_allclose(found.errors["tau"], _reference(0.05)[1][2, 2] ** 0.5, rtol=0.03)
+
+
+def _diode(saturation, ideality, resistance):
+    """The logarithm of the current, which the resistance hardly changes at a far start."""
+    thermal, volts = 0.02585 * ideality, np.linspace(0.3, 0.9, 30)
+    drop = saturation * resistance
+    omega = wrightomega(np.log(drop / thermal) + (volts + drop) / thermal)
+    return np.log(thermal / resistance * omega - saturation)
+
+
+@pytest.mark.parametrize("spoil", [np.asarray, lambda y: printed(y, 6)])
+def test_a_weak_parameter_does_not_run_off_in_its_logarithm(spoil):
+    truth = np.array([1e-14, 1.3, 5])
+    observed = _diode(*truth) + 0.02 * DRAWS
+    for start in truth * 10 ** np.random.default_rng(3).uniform([-1, 0, -1], [1, 0.4, 1], (6, 3)):
+        found = jsx.fit(lambda p: spoil(_diode(*p)), start, observed, 0.02, log=True)
+        assert found.ok and np.all(abs(found.params - truth) < 3 * found.errors), found
+
+
 @pytest.mark.parametrize(("sigma", "word", "ok"), [(0.01, "above", False), (0.5, "below", True)])
 def test_a_chi2_far_from_its_degrees_of_freedom(sigma, word, ok):
     found = jsx.fit(decay, START, Y, sigma)
@@ -176,6 +203,12 @@ def test_failed_runs_are_stepped_around():
     found = jsx.fit(model, START, Y)
     _assert_like(found, *_reference(None))
     assert "3 of the runs failed" in found.message and found.runs == len(calls)
+
+
+def test_a_result_that_is_cut_short_on_the_way_is_a_failed_run():
+    calls = []
+    found = jsx.fit(lambda p: calls.append(p) or decay(p)[: 5 if len(calls) == 9 else 30], START, Y)
+    assert found.ok and found.message.endswith("shape (5,) as result, but observed has (30,)")
 
 
 @pytest.mark.parametrize("most", [1, 7, 20])
