@@ -14,6 +14,7 @@ from jaxsimplex._adapt.thresholds import VISIBLE
 from jaxsimplex._fit.problem import Problem, pose
 from jaxsimplex._fit.residuals import OutOfRunsError, Point, Residuals, in_terms_of_fit
 from jaxsimplex._fit.result import Fit
+from jaxsimplex._fit.roughness import hidden_noise
 from jaxsimplex._fit.statistics import EXACT, NEAR, NEAR_ENOUGH, ROUGHLY_NEAR, SURE, Linear
 from jaxsimplex._host.remote import Settings
 from jaxsimplex._kernels import checks
@@ -30,6 +31,10 @@ _STEPS_A_PARAMETER = 400
 
 class _Arrived(Exception):
     """The Jacobian cannot tell this point from the minimum."""
+
+
+class _NoisierError(Exception):
+    """The model is noisier than the Jacobians so far have allowed for."""
 
 
 def _step_units(jacobian: np.ndarray, log: np.ndarray) -> np.ndarray:
@@ -51,17 +56,28 @@ class _Search:
         """On clean values, one point a parameter is accurate already."""
         return method is _ROUGH and not (self.linear and self.linear.is_good_to(EXACT))
 
+    def _confirm(self, linear: Linear) -> None:
+        if (noise := hidden_noise(self.model, linear)) is not None:
+            self.model.declare(noise)
+            raise _NoisierError
+
     def _descend(self, method: Method) -> Linear:
-        model = self.model
+        model, last, stalls = self.model, np.inf, 0
 
         @functools.lru_cache(1)
         def jacobian(*u: float) -> np.ndarray:
+            nonlocal last, stalls
             slopes = model.slopes(model.at(np.array(u)), method)
             linear = self.linear = Linear(slopes, model.lower, model.upper, self.weighted)
             if linear.is_within(NEAR):
                 raise _Arrived
             if self._is_rough(method) and (linear.may_mislead or linear.is_within(ROUGHLY_NEAR)):
                 raise _Arrived
+            last, gain = slopes.point.chi2, last - slopes.point.chi2
+            if gain < NEAR_ENOUGH * min(linear.step.gain, linear.variance(last)):
+                stalls += 1
+                if stalls.bit_count() == 1:  # Ever more seldom, as a curved valley is slow too.
+                    self._confirm(linear)
             return linear.jacobian
 
         with contextlib.suppress(_Arrived):
@@ -82,6 +98,11 @@ class _Search:
 
     def run(self) -> tuple[Point, bool]:
         """Return the last point, and whether it is a minimum."""
+        while True:  # The noise grows severalfold with each turn.
+            with contextlib.suppress(_NoisierError):
+                return self._run_stages()
+
+    def _run_stages(self) -> tuple[Point, bool]:
         for method in _STAGES:
             linear = self._descend(method)
             if self._is_rough(method):
@@ -89,6 +110,7 @@ class _Search:
                     self.model.at(linear.step.u)
             elif linear.is_good_to(SURE) and linear.is_within(NEAR_ENOUGH):
                 break
+        self._confirm(linear)
         point = linear.slopes.point
         if not linear.is_within(NEAR_ENOUGH):
             return self.model.best, False

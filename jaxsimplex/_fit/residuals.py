@@ -54,6 +54,7 @@ class Residuals:
     Attributes:
         row: The model's arguments, with an axis of rows.
         asked: The points so far. Those from a journal count, so that a fit resumes to the bit.
+        noise: That of each residual, once `declare` has given it.
     """
 
     problem: Problem
@@ -69,6 +70,7 @@ class Residuals:
             self._coordinates(b[free]) for b in (problem.lower, problem.upper)
         )
         self.asked, self._relay = 0, Relay(None)
+        self.noise = self._scale = np.zeros(())
         self.best = self._last = self._first()
 
     def _coordinates(self, x: np.ndarray) -> np.ndarray:
@@ -144,6 +146,15 @@ class Residuals:
         self.bar.set_postfix_str(f"χ² = {self.best.chi2:.6g}", refresh=False)
         return self._last
 
+    def changes(self, point: Point, moves: np.ndarray) -> np.ndarray:
+        """Return how the residuals change from `point` with each of the `moves`."""
+        return np.asarray(self._run(point.u + moves, PROBE).results[0] - point.values.results[0])
+
+    def declare(self, noise: np.ndarray) -> None:
+        """Let later Jacobians allow for this `noise`, and forget what was learnt without it."""
+        # Under so much noise, the search for radii would reach far past a small parameter's sign.
+        self._relay, self.noise, self._scale = Relay(None), noise, abs(self.best.u)
+
     def _options(self, u: np.ndarray) -> CallArrays:
         """Carry a box's `radius`, `scale` and `noise` over to the search's units."""
         problem, own = self.problem, self.problem.call.row
@@ -152,8 +163,9 @@ class Residuals:
             inputs.join(option, FLOAT64)[free] / self.stretch(u)
             for option in (own.radius, own.scale)
         )
-        scale = np.where(self.log, 1, given)
+        scale = np.where(self.log, 1, np.where(given > 0, given, self._scale))
         noise = outputs.join(own.noise, FLOAT64)[problem.present] / problem.sigma
+        noise = np.maximum(noise, self.noise)
         bounds = (
             (self.lower, self.upper)
             if np.isfinite([self.lower, self.upper]).any()

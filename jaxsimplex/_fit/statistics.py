@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import optimize, special
 
+from jaxsimplex._adapt.probing import shares
 from jaxsimplex._adapt.thresholds import VISIBLE
 from jaxsimplex._fit.residuals import Slopes
 from jaxsimplex._kernels.arrays import norm
@@ -82,6 +83,13 @@ class Linear:
             found.active_mask < 0, self.lower, np.where(found.active_mask > 0, self.upper, u)
         )
         return Step(u, point.chi2 * float(aim @ aim - found.fun @ found.fun))
+
+    @property
+    def one_error(self) -> np.ndarray:
+        """Return a move by one standard error, with a part in each direction that is determined."""
+        parts = shares(self._sizes)[self._kept]
+        parts *= np.sqrt(self.variance(self.slopes.point.chi2) / (parts @ parts))
+        return np.asarray(parts / self._sizes[self._kept] @ self._right[self._kept] / self.units)
 
     def is_within(self, distance: float) -> bool:
         """An error in the Jacobian moves the minimum too, by a share of its bound."""

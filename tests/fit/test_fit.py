@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.integrate import solve_ivp
 from scipy.optimize import curve_fit
 from scipy.special import wrightomega
 
@@ -183,6 +184,37 @@ def test_a_chi2_far_from_its_degrees_of_freedom(sigma, word, ok):
 def test_a_model_as_noisy_as_the_data_is_doubted():
     found = jsx.fit(lambda p: np.round(decay(p), 1), {"a": 5.2, "c": 1.1, "tau": 1.2}, Y, 0.05)
     assert not found.ok and "noise" in found.message
+
+
+def _oscillator(p, **options):
+    rates = lambda _, y: [y[1], p[0] * (1 - y[0] ** 2) * y[1] - p[1] * y[0]]
+    return solve_ivp(rates, (0, 15), [2, 0], t_eval=np.linspace(0.5, 15, 30), **options).y[0]
+
+
+@pytest.mark.parametrize("seed", [0, 2, 7])
+def test_a_loose_solver_gives_the_errors_of_a_tight_one_or_is_doubted(seed):
+    truth, rng = np.array([1.5, 1.1]), np.random.default_rng(seed)
+    tight = lambda p: _oscillator(p, method="LSODA", rtol=1e-10, atol=1e-11)
+    observed = tight(truth) + 0.1 * rng.normal(size=30)
+    found = jsx.fit(_oscillator, truth * rng.uniform(0.93, 1.07, 2), observed, 0.1)
+    covariance = curve_fit(
+        lambda _, *p: tight(p), None, observed, truth, np.full(30, 0.1), True, epsfcn=1e-8
+    )[1]
+    is_right = np.allclose(found.errors, np.sqrt(np.diag(covariance)), rtol=0.2, atol=0)
+    assert is_right if found.ok else "noise" in found.message
+
+
+@pytest.mark.parametrize("bounds", [None, ({"tau": 1.2}, None)])
+def test_a_ripple_that_is_smooth_nearby_does_not_shrink_the_errors(bounds):
+    seen = []
+
+    def model(p):
+        seen.append(p["tau"])
+        return decay(p) + 3e-4 * np.sin(2000 * p["tau"] + 9 * DRAWS)
+
+    found = jsx.fit(model, START, Y, 0.05, bounds=bounds)
+    assert found.ok and (bounds is None or min(seen) >= 1.2)
+    assert_allclose(found.errors["tau"], _reference(0.05)[1][2, 2] ** 0.5, rtol=0.1)
 
 
 @pytest.mark.parametrize("sigma", [None, 0.05])
