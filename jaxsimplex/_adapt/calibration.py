@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsimplex._adapt.mending import aim_for, causes_of, measured
 from jaxsimplex._adapt.noise import Noise
-from jaxsimplex._adapt.probing import Probing, largest, least_step, sizes
+from jaxsimplex._adapt.probing import Probing, largest, least_step, sizes, smallest
 from jaxsimplex._adapt.quartic import CENTRAL, best_radius
 from jaxsimplex._adapt.search import Search, search
 from jaxsimplex._adapt.thresholds import (
@@ -162,9 +162,7 @@ class Calibrator:
             # The function varies over the length at which its cubic term is as large as its slope.
             length = np.fmin(radius / np.sqrt(blur), np.maximum(radius, usual))
             wider = np.maximum(wider, radius * (length / radius) ** (1 - 3 / (order + 1)) / 2)
-        radius = 1 / largest(
-            1 / np.minimum(wider, np.maximum(best.radius, REACH * usual)), -2, seen
-        )
+        radius = smallest(np.minimum(wider, np.maximum(best.radius, REACH * usual)), -2, seen)
         radius = np.where(seen.any(-2), radius[:, 0], COARSE * usual)
         return np.where(self._failed(found) | ~self._free, site.radius, radius)[0]
 

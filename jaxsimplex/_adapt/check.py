@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsimplex._adapt.probing import (
-    GOLDEN,
     Probing,
     inward,
     largest,
@@ -28,7 +27,7 @@ from jaxsimplex._adapt.thresholds import (
     WIDE,
 )
 from jaxsimplex._adapt.verdict import accurate, tolerance
-from jaxsimplex._kernels.arrays import Array, namespace
+from jaxsimplex._kernels.arrays import GOLDEN, Array, namespace
 from jaxsimplex._plan.crosses import Cross
 from jaxsimplex._plan.radius import Neighbourhood
 from jaxsimplex._plan.solve import Values
@@ -89,7 +88,7 @@ def spares_for_slopes(
     xp, radius = namespace(*site), abs(stencil.radius)
     steps = radius * unit(shares(site.x) * (radius > 0))
     if given:
-        far = np.ones_like(site.precision) if xp is np else xp.ones_like(site.precision)
+        far = xp.ones_like(site.precision)
         near = far / _LEAST_SPREAD
     else:
         # The best radius of order 2, where noise and the cubic term weigh alike.

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsimplex._adapt.hint import Hint, Tolerance, fresh_hint, renewed, tolerance_for
 from jaxsimplex._adapt.mending import Outcome, causes_of, unused_inputs
-from jaxsimplex._adapt.probing import Probing, choose, largest, sizes
+from jaxsimplex._adapt.probing import Probing, choose, largest, sizes, smallest
 from jaxsimplex._adapt.quartic import Probe
 from jaxsimplex._adapt.reading import Reading, Sample, points_for, read_sample
 from jaxsimplex._adapt.search import Aim, search
@@ -107,7 +107,7 @@ def _searched(
     cubic = best.higher / best.radius**3 * hint.length(site)[:, None] / allowed.error
     widest = np.maximum(
         COARSE * np.minimum(own, hint.length(site)),
-        1 / largest(1 / probed.radius, -2, failed)[:, 0],
+        smallest(probed.radius, -2, failed)[:, 0],
     )
     widest = np.fmin(widest, 1 / np.sqrt(VISIBLE * largest(cubic, -2, ~best.rough)[:, 0]))
     return probed, causes, np.where(failed.any(1), widest, np.nan), spent + found.spent

@@ -7,7 +7,7 @@ import numpy as np
 from jaxsimplex._adapt.check import Check
 from jaxsimplex._adapt.colours import search_inputs
 from jaxsimplex._adapt.noise import Noise, measure_noise
-from jaxsimplex._adapt.probing import Probing, inward, largest, possible, shares, sizes
+from jaxsimplex._adapt.probing import Probing, inward, largest, possible, shares, sizes, smallest
 from jaxsimplex._adapt.search import Aim, Search, search
 from jaxsimplex._adapt.thresholds import (
     CLEAR,
@@ -150,7 +150,7 @@ def _searched(probing: Probing, task: _Task) -> Outcome:
     causes = xp.where(task.needed & xp.isfinite(jacobian), causes, old.causes)
 
     def narrowest(lengths: Array, otherwise: Array) -> Array:
-        return xp.where(taken.any(-2), 1 / largest(1 / lengths, -2, taken)[..., 0, :], otherwise)
+        return xp.where(taken.any(-2), smallest(lengths, -2, taken)[..., 0, :], otherwise)
 
     length = xp.fmin(
         best.radius * xp.sqrt(best.change / best.higher), sizes(probing.site)[1][..., None, :]
@@ -165,8 +165,8 @@ def mend(probing: Probing, check: Check, outcome: Outcome, given: Array) -> Outc
 
     Those are searched only if a vertex failed, and then within that radius.
     """
-    xp, lost = namespace(check.error), ~namespace(check.error).isfinite(outcome.jacobian)
-    flat = check.unseen.all(-1, keepdims=True)
+    xp = namespace(check.error)
+    lost, flat = ~xp.isfinite(outcome.jacobian), check.unseen.all(-1, keepdims=True)
     check = check._replace(failed=check.failed & (~given | lost | flat))
     unused, spent = unused_inputs(probing, check.silent, outcome.noise)
     used = check.silent[..., None, :] & ~unused
@@ -207,7 +207,7 @@ def radii_for_bends(probing: Probing, task: tuple[Check, Radii]) -> Radii:
     found = search(probing, needed, noise.level, aim_for(probing, noise, outputs, check.length, 2))
     best, known = found.best, needed & xp.isfinite(found.best.estimate)
     # Two crosses, of twice the radius and of the radius, have the nodes of a probe.
-    radius = 2 / largest(1 / best.radius, -2, known)[..., 0, :]
+    radius = 2 * smallest(best.radius, -2, known)[..., 0, :]
     site = site._replace(
         radius=xp.where(known.any(-2), radius, site.radius),
         lower=xp.where(found.below[..., 0, :] == 0, site.x, site.lower),

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsimplex._adapt.thresholds import LIMIT
-from jaxsimplex._kernels.arrays import Array, epsilon, is_tracer, namespace
+from jaxsimplex._kernels.arrays import GOLDEN, Array, epsilon, is_tracer, namespace
 from jaxsimplex._kernels.releases import vary, varying_axes
 from jaxsimplex._kernels.simplex import Corners
 from jaxsimplex._plan.problem import PROBE
@@ -19,9 +19,6 @@ from jaxsimplex._plan.sparsity import Sparsity
 from jaxsimplex._plan.stencil import settle
 
 State = TypeVar("State")
-
-GOLDEN = (5**0.5 - 1) / 2
-"""The least round of numbers. Points spaced by it share no lattice with rounded values."""
 
 
 def repeat(
@@ -65,6 +62,11 @@ def largest(array: Array, axis: int, where: Array = True) -> Array:
     if xp is np and where is True:
         return np.fmax.reduce(array, axis, keepdims=True, initial=0)
     return xp.where(where & (array > 0), array, 0).max(axis, keepdims=True)
+
+
+def smallest(array: Array, axis: int, where: Array = True) -> Array:
+    """Likewise the minimum, of what is positive. It is infinite if there is none."""
+    return 1 / largest(1 / array, axis, where)
 
 
 def shares(x: Array) -> Array:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsimplex._adapt.hint import SINGLE_GAIN, Hint
-from jaxsimplex._adapt.probing import GOLDEN, Probing, choose, inward, largest, shares, unit
+from jaxsimplex._adapt.probing import Probing, choose, inward, largest, shares, unit
 from jaxsimplex._adapt.thresholds import (
     CLEAR,
     CLOSE,
@@ -17,7 +17,7 @@ from jaxsimplex._adapt.thresholds import (
     STATIONARY,
     VISIBLE,
 )
-from jaxsimplex._kernels.arrays import Array
+from jaxsimplex._kernels.arrays import GOLDEN, Array
 from jaxsimplex._kernels.simplex import Corners
 from jaxsimplex._plan.problem import PROBE
 from jaxsimplex._plan.radius import Neighbourhood

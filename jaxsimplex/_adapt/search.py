@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsimplex._adapt.probing import Probing, choose, largest, least_step, possible, repeat, sizes
+from jaxsimplex._adapt.probing import Probing, choose, least_step, possible, repeat, sizes, smallest
 from jaxsimplex._adapt.quartic import CENTRAL, ONE_SIDED, Probe, read_probe
 from jaxsimplex._adapt.thresholds import (
     AT_X,
@@ -151,7 +151,7 @@ def _factor(probe: Probe, aim: Aim) -> Array:
 def _broken(probing: Probing, found: Search, degree: int) -> Search:
     """Where a side was given up, see whether the function still parts right beside x."""
     xp, best, site = namespace(*found.best), found.best, probing.site
-    narrowest = 1 / largest(1 / best.radius, -2)
+    narrowest = smallest(best.radius, -2)
     step = xp.minimum(AT_X * sizes(site)[0][..., None, :], narrowest / STRIDE**2)
     step = xp.maximum(step, least_step(site, probing.sampler.float32)[..., None, :])
     offsets = step * np.array([[-1], [1]], site.x.dtype)
@@ -204,9 +204,7 @@ def search(probing: Probing, needed: Array, noise: Array, aim: Aim) -> Search:
 
         done = (aim.enough or enough)(best)
         pending = state.pending & has_room & ~done & (state.rounds + 1 < aim.rounds)
-        radius = xp.where(
-            pending.any(-2, keepdims=True), 1 / largest(1 / wish, -2, pending), radius
-        )
+        radius = xp.where(pending.any(-2, keepdims=True), smallest(wish, -2, pending), radius)
         found = found._replace(spent=found.spent + spent)
         return _State(found, low, high, pending, radius, state.rounds + 1)
 

@@ -234,11 +234,12 @@ def first_derivative(
 ) -> list[Array]:
     """Return the flat list that `request.answer_specs` describes."""
     inputs, outputs = request.inputs, request.outputs
-    if relay is not None and follows_hints(request, row):
+    hint_helps = follows_hints(request, row)
+    if relay is not None and hint_helps:
         results, plan, outcome = _from_hint(request, row, sampler, relay)
     else:
         results, plan, outcome = _afresh(request, row, sampler)
-    alarm.on_search(outcome.searched, follows_hints(request, row))
+    alarm.on_search(outcome.searched, hint_helps)
     outcome = _in_terms_of_x(request, plan, outcome)
 
     def subject(place: tuple[int, ...]) -> str:

@@ -102,10 +102,8 @@ class TileSampler:
 
     def _row_at(self, row: CallArrays, point: Array) -> CallArrays:
         indices = self.inputs.indices
-        parts = zip(self.inputs.split(point), self.inputs.specs, indices, strict=True)
-        return row.with_leaves(
-            indices, [sharded_like(x.astype(spec.dtype), row.leaves[i]) for x, spec, i in parts]
-        )
+        parts = zip(self.inputs.split_and_cast(point), indices, strict=True)
+        return row.with_leaves(indices, [sharded_like(x, row.leaves[i]) for x, i in parts])
 
     def _joined(self, results: list[Array]) -> Array:
         return jnp.asarray(self.outputs.join(list(map(unsharded, results)), self.outputs.dtype))

@@ -122,7 +122,7 @@ class _Search:
 
 
 def _solve(problem: Problem, model: Residuals, weighted: bool) -> Fit:
-    search, free = _Search(model, weighted), problem.free
+    search, free, out_of_runs = _Search(model, weighted), problem.free, False
     try:
         point, arrived = search.run()
         ending = (
@@ -134,7 +134,7 @@ def _solve(problem: Problem, model: Residuals, weighted: bool) -> Fit:
             )
         )
     except OutOfRunsError:
-        point, arrived = model.best, False
+        point, arrived, out_of_runs = model.best, False, True
         ending = (
             f"Stopped at max_runs={model.max_runs}, on the best point so far. Errors are rough."
         )
@@ -143,7 +143,7 @@ def _solve(problem: Problem, model: Residuals, weighted: bool) -> Fit:
     if (linear := search.linear) is not None:
         stretch = model.stretch(point.u)
         covariance[np.ix_(free, free)] = linear.covariance(point.chi2) * np.outer(stretch, stretch)
-        if not ending.startswith("Stopped"):
+        if not out_of_runs:
             remarks = linear.remarks(point.u, point.chi2, np.array(problem.names)[free].tolist())
     stats = problem.simulator.tally.stats
     if stats.failed:

@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsimplex._derive.rows import FLOAT64
 from jaxsimplex._fit.result import named_entries
 from jaxsimplex._host.simulator import Simulator
 from jaxsimplex._kernels.arrays import PyTree, is_traced, partition
@@ -31,6 +32,10 @@ def _is_numbers(node: Any) -> bool:
     return type(node) is list and all(map(_is_numbers, node)) and len(set(map(len, node))) == 1
 
 
+def _is_list_of_numbers(node: Any) -> bool:
+    return type(node) is list and _is_numbers(node)
+
+
 def _array(name: str, leaf: Any) -> np.ndarray:
     try:
         dtype = complex if np.iscomplexobj(leaf) else float
@@ -41,8 +46,8 @@ def _array(name: str, leaf: Any) -> np.ndarray:
         raise TypeError(f"{name} holds {leaf!r:.80}, which is not numbers. Pass arrays.") from error
 
 
-def _arrays(name: str, tree: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf: _array(name, leaf), tree, is_leaf=_is_numbers)
+def _arrays(name: str, tree: PyTree, is_array: Callable[[Any], bool] = _is_numbers) -> PyTree:
+    return jax.tree.map(lambda leaf: _array(name, leaf), tree, is_leaf=is_array)
 
 
 def _parameters(start: PyTree) -> PyTree:
@@ -55,9 +60,7 @@ def _parameters(start: PyTree) -> PyTree:
             raise TypeError("start is complex. Pass its real and imaginary parts as floats.")
         return array
 
-    return jax.tree.map(
-        convert, start, is_leaf=lambda node: type(node) is list and _is_numbers(node)
-    )
+    return jax.tree.map(convert, start, is_leaf=_is_list_of_numbers)
 
 
 def _refuse(wrong: np.ndarray, message: Callable[[int], str]) -> None:
@@ -147,7 +150,7 @@ def _spread(
         i: fit_to_leaf(name, p, s)
         for i, s, p in zip(layout.indices, layout.specs, parts, strict=True)
     }
-    return np.asarray(layout.join([fitted.get(i) for i in range(max(fitted) + 1)], np.dtype(float)))
+    return np.asarray(layout.join([fitted.get(i) for i in range(max(fitted) + 1)], FLOAT64))
 
 
 def _flag(flag: Any) -> np.ndarray:
@@ -180,26 +183,18 @@ def pose(
     # The box's bounds hold beside those of the fit.
     layers = dataclasses.replace(layer, options={}), layer
     call, bounded = (bind(box, each, (start,), {}, wraps=True) for each in layers)
-    inputs, float64 = VectorLayout.of(call.program.leaves, call.chosen), np.dtype(float)
+    inputs = VectorLayout.of(call.program.leaves, call.chosen)
     outputs = VectorLayout.of(call.program.results, range(len(call.program.results)))
-    lower = np.maximum(*(inputs.join(c.row.lower, float64, -np.inf) for c in (call, bounded)))
-    upper = np.minimum(*(inputs.join(c.row.upper, float64, np.inf) for c in (call, bounded)))
+    lower = np.maximum(*(inputs.join(c.row.lower, FLOAT64, -np.inf) for c in (call, bounded)))
+    upper = np.minimum(*(inputs.join(c.row.upper, FLOAT64, np.inf) for c in (call, bounded)))
 
-    data = outputs.join(list(map(to_pairs, jax.tree.leaves(observed))), float64)
+    data = outputs.join(list(map(to_pairs, jax.tree.leaves(observed))), FLOAT64)
     present = ~np.isnan(data)
-    sigma = (
-        1.0
-        if sigma is None
-        else jax.tree.map(
-            lambda a: _array("sigma", a),
-            sigma,
-            is_leaf=lambda n: type(n) is list and _is_numbers(n),
-        )
-    )
+    sigma = _arrays("sigma", 1.0 if sigma is None else sigma, _is_list_of_numbers)
     sigma = _spread("sigma", sigma, observed, outputs, "observed")
     log = _spread("log", jax.tree.map(_flag, log), start, inputs, "start") > 0
     names = [name for name, _ in named_entries(start)]
-    x = inputs.join(call.row.leaves, float64)
+    x = inputs.join(call.row.leaves, FLOAT64)
     problem = Problem(
         call,
         simulator,

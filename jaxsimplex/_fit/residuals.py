@@ -74,14 +74,12 @@ class Residuals:
         self.best = self._last = self._first()
 
     def _coordinates(self, x: np.ndarray) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return np.where(self.log, 1 + np.log(np.maximum(x, 0) / self._start), x)
+        return np.where(self.log, 1 + np.log(np.maximum(x, 0) / self._start), x)
 
     def parameters(self, u: np.ndarray) -> np.ndarray:
         problem, free = self.problem, self.problem.free
         x = np.broadcast_to(problem.start, (*u.shape[:-1], len(free))).copy()
-        with np.errstate(all="ignore"):
-            inside = np.where(self.log, self._start * np.exp(u - 1), u)
+        inside = np.where(self.log, self._start * np.exp(u - 1), u)
         at_lower, at_upper = problem.lower[free], problem.upper[free]
         x[..., free] = np.where(
             u <= self.lower, at_lower, np.where(u >= self.upper, at_upper, inside)
@@ -100,17 +98,13 @@ class Residuals:
         found = self.evaluate(row._replace(role=np.full(count, role)), count)
         self.asked += count
         self.bar.update(count)
-        with np.errstate(over="ignore"):
-            values = (
-                problem.outputs.join(found.results, FLOAT64)[:, problem.present] / problem.sigma
-            )
+        values = problem.outputs.join(found.results, FLOAT64)[:, problem.present] / problem.sigma
         return Evaluations([values], [max(found.precisions)])
 
     def _point(self, u: np.ndarray, role: int) -> Point:
         values = self._run(u[None], role)
-        with np.errstate(all="ignore"):
-            residuals = values.results[0][0] - self.problem.observed / self.problem.sigma
-            chi2 = float(residuals @ residuals)
+        residuals = values.results[0][0] - self.problem.observed / self.problem.sigma
+        chi2 = float(residuals @ residuals)
         failed = not np.isfinite(chi2)
         return Point(
             u.copy(),

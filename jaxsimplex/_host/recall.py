@@ -9,6 +9,7 @@ from jaxsimplex._host.batch import Batch
 from jaxsimplex._host.memory import Value, digest_of, keys_of
 from jaxsimplex._host.runner import Runner
 from jaxsimplex._host.task import ContractError
+from jaxsimplex._kernels.pairs import to_pairs
 from jaxsimplex._plan.problem import CENTRE, PROBE
 
 
@@ -63,14 +64,14 @@ class RecallingRunner(Runner):
                 memory.keep_value(keys[k], outcome)
             if journal:
                 journal.record(
-                    keys[k], form, [_real(x[k % len(x)]) for x in leaves], outcome, seconds
+                    keys[k],
+                    form,
+                    [to_pairs(np.asarray(x[k % len(x)])) for x in leaves],
+                    outcome,
+                    seconds,
                 )
 
         return super().fill(batch, rows[is_new], keep)
-
-
-def _real(array: np.ndarray) -> np.ndarray:
-    return np.stack([array.real, array.imag], -1) if array.dtype.kind == "c" else np.asarray(array)
 
 
 def _restored(stored: Any, like: np.ndarray) -> np.ndarray:

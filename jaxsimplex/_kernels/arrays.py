@@ -14,6 +14,9 @@ Array: TypeAlias = Any
 
 PyTree: TypeAlias = Any
 
+GOLDEN = (5**0.5 - 1) / 2
+"""The least round of numbers. Points spaced by it share no lattice with rounded values."""
+
 
 def namespace(*arrays: Array) -> Any:
     """Return `jax.numpy` if any array is JAX's, and NumPy otherwise."""

@@ -140,6 +140,10 @@ class VectorLayout:
         pairs = zip(self._slices(), self.specs, strict=True)
         return [vector[..., part].reshape(vector.shape[:-1] + spec.shape) for part, spec in pairs]
 
+    def split_and_cast(self, vector: Array) -> list[Array]:
+        """Likewise, with each part in its own dtype."""
+        return [a.astype(s.dtype) for a, s in zip(self.split(vector), self.specs, strict=True)]
+
     def blocks(self, inputs: "VectorLayout", matrix: Array) -> list[Array]:
         """Cut a Jacobian `(..., m, n)` of this vector into a block for each output and input."""
         return [

@@ -6,9 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxsimplex._kernels.arrays import is_traced
-
-_GOLDEN = (5**0.5 - 1) / 2
+from jaxsimplex._kernels.arrays import GOLDEN, is_traced
 
 # A column with so many times the mean number of entries would make a table of all too large.
 _CROWDED = 8
@@ -94,7 +92,7 @@ class Sparsity:
     @property
     def shares(self) -> np.ndarray:
         """Return how far each column moves in a direction that tests the pattern: no two alike."""
-        return 0.25 + 0.75 * (_GOLDEN * np.arange(self.shape[1]) % 1)
+        return 0.25 + 0.75 * (GOLDEN * np.arange(self.shape[1]) % 1)
 
     @functools.cached_property
     def shares_by_colour(self) -> np.ndarray:

@@ -91,7 +91,7 @@ def _apply_sparse(request: JacobianRequest, blocks: Arrays, tangents: Arrays) ->
     assert pattern
     vector = join_tangents(request.inputs, tangents, request.inputs.indices)
     image = jax.ops.segment_sum(blocks[0] * vector[pattern.columns], pattern.rows, outputs.size)
-    return [a.astype(s.dtype) for a, s in zip(outputs.split(image), outputs.specs, strict=True)]
+    return outputs.split_and_cast(image)
 
 
 def marked(request: Derivative, blocks: Arrays) -> Arrays:

@@ -118,9 +118,7 @@ def _guided(
     with own_arithmetic():
         zero = jnp.concatenate([(x - at).ravel() for x, at in zip(leaves, fixed, strict=True)])
         rest = jnp.where(dealt.duals == 0, 0, zero - dealt.vector(dealt.components(zero, count)))
-        parts = [
-            part.astype(s.dtype) for part, s in zip(inputs.split(rest), inputs.specs, strict=True)
-        ]
+        parts = inputs.split_and_cast(rest)
     images = dict(zip(outputs.indices, jax.jvp(guide, fixed, parts)[1], strict=True))
     return [_with_tangent_of(r, images[i]) if i in images else r for i, r in enumerate(results)]
 

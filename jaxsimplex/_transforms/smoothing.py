@@ -84,10 +84,8 @@ def _in_a_subspace(
         normal - dealt.vector(dealt.components(normal, count)),
         inputs.join(row.radius, dtype),
     )
-    base = inputs.split(inputs.join(row.leaves, dtype) + sigma * across)
-    row = row.with_leaves(
-        inputs.indices, [x.astype(s.dtype) for x, s in zip(base, inputs.specs, strict=True)]
-    )
+    base = inputs.split_and_cast(inputs.join(row.leaves, dtype) + sigma * across)
+    row = row.with_leaves(inputs.indices, base)
     return [
         _slopes(call, request, row, simplex_key, Deal(groups, units)) * members,
         groups,
@@ -130,8 +128,7 @@ def _smoothed(call: FlatCall, key: jax.Array, samples: int, directions: int | No
             parts = jax.vmap(lambda dealt: dealt.components(vector, count))(
                 Deal(groups, None, duals)
             )
-            images = outputs.split(jax.vmap(contract)(slopes, parts).mean(0))
-        return None, [a.astype(s.dtype) for a, s in zip(images, outputs.specs, strict=True)]
+            return None, outputs.split_and_cast(jax.vmap(contract)(slopes, parts).mean(0))
 
     return with_estimate(call, whole, frozenset(), push, _BY_SIGMA)
 
