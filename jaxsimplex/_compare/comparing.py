@@ -45,8 +45,7 @@ def _methods(fun: Function, options: Mapping[str, Any]) -> dict[str, Sequence[Fu
     changes: list[dict[str, Any]] = [{"adapt": True}, {"adapt": False, "rtol": None}]
     checked, unchecked = (jacobian(fun, **{**options, **change}) for change in changes)
     ours = {CHECKED: [checked], UNCHECKED: [unchecked]}
-    layers = (*target.layers, layer) if isinstance(target, BoxSettings) else (layer,)
-    order = min(2, method_from([each.options for each in layers]).order)
+    order = min(2, method_from([each.options for each in (*target.layers, layer)]).order)
     if not isinstance(target, BoxSettings):
         plain = [plain_jacobian(fun, order, way) for way in WAYS]
         return {**ours, PLAIN: plain, FORWARD: [jax.jacfwd(fun)], REVERSE: [jax.jacrev(fun)]}

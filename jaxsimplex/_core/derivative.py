@@ -65,7 +65,7 @@ def first_values(
     else:
         plan = plan_for(Centre([], None, expected))
         framed = evaluate.through(plan.frame)
-        centre, found = framed.with_centre(plan.points, results)
+        centre, found = framed.with_centre(point.x, plan.points, results)
         if centre.precision == expected:
             return framed.about(centre), centre, plan, found
         wasted = found.spent

@@ -94,8 +94,8 @@ class NumpyEvaluator:
     def centre(self) -> Centre:
         return self._centre(self.evaluate(self.element, self.count))
 
-    def with_centre(self, points: Points, results: bool) -> tuple[Centre, Sampled]:
-        sampled, at_x = self._sample(points, with_x=True)
+    def with_centre(self, x: Array, points: Points, results: bool) -> tuple[Centre, Sampled]:
+        sampled, at_x = self._sample(points, x)
         return self.centre() if at_x is None else self._centre(at_x), sampled
 
     def about(self, centre: Centre) -> "NumpyEvaluator":
@@ -103,7 +103,7 @@ class NumpyEvaluator:
         return self if alive.all() else dataclasses.replace(self, alive=alive[:, None, None])
 
     def values(self, points: Points) -> Sampled:
-        return self._sample(points, with_x=False)[0]
+        return self._sample(points, None)[0]
 
     def through(self, frame: Frame | None) -> "NumpyEvaluator":
         return self if frame is self.frame else dataclasses.replace(self, frame=frame)
@@ -133,7 +133,7 @@ class NumpyEvaluator:
         found: Found = jax.tree.map(merge, otherwise, work(part, given))
         return found
 
-    def _sample(self, points: Points, with_x: bool) -> tuple[Sampled, Evaluations | None]:
+    def _sample(self, points: Points, x: Array | None) -> tuple[Sampled, Evaluations | None]:
         """Return NaN where a point is not wanted. x goes out with the first of the others."""
         count, (base, moved, last) = self.count, points.corners
         k, n = moved.shape[-2:]
@@ -166,7 +166,7 @@ class NumpyEvaluator:
                 vertices.put(starts + column, sources.take(targets + column))
             return vertices
 
-        values, at_x = self._at(elements, build, roles[asked], with_x)
+        values, at_x = self._at(elements, build, roles[asked], x)
         values = _scattered(values, asked)
         groups = values[:, : wanted[0].size].reshape(*wanted.shape, -1)
         at_extra = values[:, wanted[0].size :] if extra else None
@@ -178,7 +178,7 @@ class NumpyEvaluator:
         elements: np.ndarray,
         build: Callable[[slice], np.ndarray],
         roles: Array,
-        with_x: bool,
+        x: Array,
     ) -> tuple[np.ndarray, Evaluations | None]:
         """Return a value for each of `elements`, at the points that `build` makes on demand."""
         inputs, own = self.inputs, self.count
@@ -196,10 +196,12 @@ class NumpyEvaluator:
             owners, points, role = elements[tile], build(tile), roles[tile]
             if self.frame is not None:
                 points = take_elements(self.frame, owners).lift(points)
-            centres = own if with_x and not start else 0
+            centres = 0 if x is None or start else own
             if centres:
-                x = np.broadcast_to(inputs.join(self.element.leaves, FLOAT64), (own, inputs.size))
-                owners, points = np.append(np.arange(own), owners), np.vstack([x, points])
+                owners, points = (
+                    np.append(np.arange(own), owners),
+                    np.vstack([np.broadcast_to(x, (own, inputs.size)), points]),
+                )
                 role = np.append(outer, role)
             element = take_elements(others, owners).with_leaves(
                 inputs.indices, inputs.split(points)

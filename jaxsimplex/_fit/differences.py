@@ -17,7 +17,7 @@ from jaxsimplex._fit.residuals import Point, Residuals
 # far from the origin, and for a start at 0 that says nothing of the parameter's size.
 _TRIALS = (1, 30, 1e-2, 1e-4, 1e-6, 1e3, 1e-9, 1e6, 1e-13, 1e-18)
 _STRAIGHT = 0.1  # A second difference below this share of the first needs no closer look.
-# The relative errors of a slope at which no shorter step is tried, and no longer one.
+# The relative errors of a slope below which the step need not shrink, and need not grow.
 _SHORT_ENOUGH, _LONG_ENOUGH = 0.005, 0.03
 _RESCALINGS = 4
 

@@ -72,24 +72,16 @@ def _is_library(value: Any) -> bool:
     return home.partition(".")[0] in _LIBRARIES and not getattr(value, "__closure__", None)
 
 
-def is_transparent(roots: Named) -> bool:
-    """Return whether all that `roots` can reach is in plain sight, and holds no tracer."""
-    waiting, seen = [value for _, value in roots], set[int]()
-    while waiting and len(seen) < _MAX_ITEMS:
-        value = waiting.pop()
-        is_numbers = isinstance(value, np.ndarray) and not value.dtype.hasobject
-        if isinstance(value, _PLAIN) or is_numbers or id(value) in seen or _is_library(value):
-            continue
-        seen.add(id(value))
-        if not isinstance(value, types.FunctionType) or value.__dict__:
-            return False
-        # Through these a function can reach anything.
-        if _names_in(value.__code__) & {"globals", "eval", "exec", "__import__"} or _imports(
-            value.__code__
-        ):
-            return False
-        waiting += [part for _, part in _variables(value)]
-    return not waiting
+def _is_in_plain_sight(value: Any) -> bool:
+    """Say whether `value` is no tracer, and can reach nothing but what `_variables` lists."""
+    if isinstance(value, np.ndarray):
+        return not value.dtype.hasobject
+    if isinstance(value, _PLAIN) or _is_library(value):
+        return True
+    if not isinstance(value, types.FunctionType) or value.__dict__:
+        return False
+    is_dynamic = _names_in(value.__code__) & {"globals", "eval", "exec", "__import__"}
+    return not is_dynamic and not _imports(value.__code__)
 
 
 def _parts(name: str, value: Any, attributes: set[str]) -> Named:
@@ -98,8 +90,8 @@ def _parts(name: str, value: Any, attributes: set[str]) -> Named:
         return [
             (f"{name}[{key!r}]", item) for key, item in list(itertools.islice(items, _MAX_ITEMS))
         ]
-    if variables := _variables(value):
-        return variables
+    if isinstance(value, types.FunctionType | types.MethodType | functools.partial):
+        return _variables(value)
     found = []
     # Read the dictionaries, since getattr would run properties.
     spaces = [vars(kind) for kind in type(value).__mro__[:-1]]
@@ -134,6 +126,14 @@ def reachable(roots: Named) -> Iterator[tuple[int, str, Any]]:
             # A container may be replaced by an equal one, so its items go by their path.
             key = owner if isinstance(value, list | tuple | dict) else id(value)
             waiting.extend((key, *part) for part in _parts(name, value, attributes))
+
+
+def _is_transparent(roots: Named) -> bool:
+    """Say whether all that the code can read is known, and holds no tracer."""
+    for count, (*_, value) in enumerate(reachable(roots), 1):
+        if count == _MAX_OBJECTS or not _is_in_plain_sight(value):
+            return False
+    return True
 
 
 def _state(roots: Named) -> dict[tuple[int, str], object]:
@@ -175,7 +175,7 @@ class Snapshot:
         self._roots, self._runs = roots, ACTIVITY.ended
         self._state = self._look()
         self._changed: list[str] = []
-        self.is_transparent = is_transparent(roots)
+        self.is_transparent = _is_transparent(roots)
 
     def _look(self) -> dict[tuple[int, str], object]:
         try:

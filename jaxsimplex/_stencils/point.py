@@ -13,8 +13,8 @@ from jaxsimplex._stencils.ladder import check_gain
 from jaxsimplex._stencils.layout import VectorLayout
 from jaxsimplex._stencils.method import Method
 
-# A function that is precise to _SHARP has digits to spare, and spends one on resolving small
-# coordinates. The accuracy benchmark chose _SHARP_SCALE.
+# A function that is precise to _SHARP can afford to lose a digit, so that small coordinates
+# are resolved. The accuracy benchmark chose _SHARP_SCALE.
 _SHARP = 1e-14
 _SHARP_SCALE = 0.1
 

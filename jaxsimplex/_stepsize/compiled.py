@@ -31,7 +31,7 @@ from jaxsimplex._stepsize.thresholds import (
     STATIONARY,
     VISIBLE,
 )
-from jaxsimplex._stepsize.verdict import Cause, has_digits_to_spare, traced_goal, yardstick
+from jaxsimplex._stepsize.verdict import Cause, is_precise, traced_goal, yardstick
 
 
 def sizes_of_slopes(probing: Probing, jacobian: Array, curvature: Array) -> Array:
@@ -90,7 +90,7 @@ def _check_and_search(probing: Probing, order: int, first: FirstRound) -> Outcom
     moves = (abs(jacobian) * read).max(-1, keepdims=True) + miss.size != 0
     failed = read & ~(score <= 1) & (moves | ~moves.any(-2, keepdims=True))
 
-    if has_digits_to_spare(probing):
+    if is_precise(probing):
         clearest = largest(abs(jacobian) / error, -2, read)
         blurred = (clearest > 1) & (LIMIT * clearest < 1) & (error > LIMIT * abs(curved) / radius)
         failed = failed | read & blurred

@@ -96,7 +96,7 @@ class Evaluator(Protocol):
 
     def centre(self) -> Centre: ...
 
-    def with_centre(self, points: Points, results: bool) -> tuple[Centre, Sampled]:
+    def with_centre(self, x: Array, points: Points, results: bool) -> tuple[Centre, Sampled]:
         """Evaluate x with the points. Unless its `results` are needed, a stencil may go alone."""
 
     def about(self, centre: Centre) -> "Evaluator":

@@ -37,7 +37,7 @@ from jaxsimplex._stepsize.thresholds import (
     STRIDE,
     TREND,
 )
-from jaxsimplex._stepsize.verdict import Cause, has_digits_to_spare, yardstick
+from jaxsimplex._stepsize.verdict import Cause, is_precise, yardstick
 
 # For each set of nodes: the weights that turn four difference quotients into the terms of degree
 # 1 to 4, and by how much each term magnifies the noise of a value.
@@ -252,8 +252,8 @@ def search_in_rounds(
         below = xp.where(keeps_sign & (x > 0), xp.minimum(below, x / 2), below)
         above = xp.where(keeps_sign & (x < 0), xp.minimum(above, -x / 2), above)
     widest = xp.minimum(REACH * sizes(nearby)[1][..., None, :], xp.maximum(below, above) / 2)
-    # With digits to spare, aim well below the goal.
-    spare = xp.maximum(CLOSE, (goal / probing.precision ** (2 / 3)) ** 0.5 / FALL)
+    # If the precision is well beyond the goal, aim well below it.
+    margin = xp.maximum(CLOSE, (goal / probing.precision ** (2 / 3)) ** 0.5 / FALL)
 
     def within(radius: Array) -> Array:
         return xp.minimum(xp.maximum(radius, narrowest), widest)
@@ -278,9 +278,9 @@ def search_in_rounds(
 
         # The narrowest radius at which noise allows the goal is the likeliest to miss a kink.
         allowed = goal * yardstick(probing, new.size * (new.radius > 0), degree)
-        if has_digits_to_spare(probing):
+        if is_precise(probing):
             allowed = xp.where(abs(new.estimate) > new.error, goal * new.size, allowed)
-        factor = (spare * from_noise / xp.maximum(allowed, goal * new.size)) ** (1 / degree)
+        factor = (margin * from_noise / xp.maximum(allowed, goal * new.size)) ** (1 / degree)
         factor = xp.where(
             too_wide,
             xp.fmin(xp.fmax(factor, 1 / LEAP), 1 / LEAST_STRIDE),

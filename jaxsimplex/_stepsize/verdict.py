@@ -54,7 +54,7 @@ def traced_goal(precision: Array, degree: int, order: int = 2) -> Array:
     return namespace(best).minimum(LIMIT / EACH * CLOSE * best, LIMIT)
 
 
-def has_digits_to_spare(probing: Probing) -> bool:
+def is_precise(probing: Probing) -> bool:
     """In float64, an entry that stands out from its error is worth getting right in itself."""
     return probing.precision < WHOLE[1] ** 2 and not probing.pooled
 

@@ -85,22 +85,17 @@ class TileEvaluator:
         value = self.outputs.join(list(map(unsharded, results)), self.outputs.dtype)
         return Centre(results, value, self.expected_precision)
 
-    def with_centre(self, points: Points, results: bool) -> tuple[Centre, Sampled]:
+    def with_centre(self, x: Array, points: Points, results: bool) -> tuple[Centre, Sampled]:
         if results:
             return self.centre(), self.values(points)
         if points.extra is None:
             return Centre([], None, self.expected_precision), self.values(points)
         # As one more point in a tile, x needs no copy of the function to itself.
-        x = self.frame.origin if self.frame else self._x()
+        x = self.frame.origin if self.frame else x
         extra = namespace(points.extra, x).concatenate([points.extra, x[None]])
         found = self.values(points._replace(extra=extra))
         centre = Centre([], found.extra[-1], self.expected_precision)
         return centre, found._replace(extra=found.extra[:-1])
-
-    def _x(self) -> Array:
-        leaves, indices = self.element.leaves, self.inputs.indices
-        whole = self.element.with_leaves(indices, [unsharded(leaves[i]) for i in indices])
-        return self.inputs.join(whole.leaves, self.inputs.dtype)
 
     def about(self, centre: Centre) -> "TileEvaluator":
         return self

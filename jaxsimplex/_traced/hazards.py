@@ -17,9 +17,16 @@ from jaxsimplex._kernels.arrays import epsilon
 from jaxsimplex._kernels.releases import miscompiles_products, varying_axes
 from jaxsimplex._kernels.warnings import AccuracyWarning
 from jaxsimplex._traced.precision import PRODUCTS
-from jaxsimplex._traced.sharing.graph import bodies, equations, scan_state
+from jaxsimplex._traced.sharing.graph import (
+    Step,
+    bodies,
+    equations,
+    propagate,
+    scan_state,
+    steps_of,
+)
 
-Step = Callable[[Any, Any, float], float]
+Rule = Callable[[Any, Any, float], float]
 """Maps an equation, one of its results and the highest level of its operands to that result's."""
 
 _CARRY_BITS = ("bitcast_convert_type", "pure_callback", CALLBACK)
@@ -31,19 +38,19 @@ def _raised(levels: Iterable[float], others: Iterable[float]) -> list[float]:
     return [max(pair) for pair in zip(levels, others, strict=False)]
 
 
-def _through_bodies(equation: Any, levels: list[float], step: Step) -> list[float] | None:
+def _through_bodies(equation: Any, levels: list[float], rule: Rule) -> list[float] | None:
     """Return the levels of the results of a call, a branch or a loop."""
     name, params, count = equation.primitive.name, equation.params, len(equation.outvars)
     if name == "cond":
         # Under vmap, a choice that varies makes every operand vary.
         inner = [max(level, levels[0]) for level in levels[1:]]
-        each = [_flow(branch, inner, step) for branch in params["branches"]]
+        each = [_flow(branch, inner, rule) for branch in params["branches"]]
         return [max(levels[0], *column) for column in zip(*each, strict=True)]
     if name == "while":
         start, test, state = params["cond_nconsts"], params["cond_jaxpr"], levels[-count:]
         while True:
-            [choice] = _flow(test, levels[:start] + state, step)
-            after = _flow(params["body_jaxpr"], levels[start:-count] + state, step)
+            [choice] = _flow(test, levels[:start] + state, rule)
+            after = _flow(params["body_jaxpr"], levels[start:-count] + state, rule)
             if (after := [max(level, choice) for level in _raised(state, after)]) == state:
                 return state
             state = after
@@ -53,32 +60,30 @@ def _through_bodies(equation: Any, levels: list[float], step: Step) -> list[floa
     if len(levels) - len(found[0].invars) not in (0, len(found[0].constvars)):
         return None
     if name != "scan":
-        return _flow(found[0], levels, step)
+        return _flow(found[0], levels, rule)
     if (places := scan_state(equation)) is None:
         return None
     start, stop = places
     while True:
-        ends = _flow(found[0], levels, step)
+        ends = _flow(found[0], levels, rule)
         if (state := _raised(levels[start:stop], ends)) == levels[start:stop]:
             return state + ends[len(state) :]
         levels = levels[:start] + state + levels[stop:]
 
 
-def _flow(jaxpr: Any, levels: Sequence[float], step: Step) -> list[float]:
+def _flow(jaxpr: Any, levels: Sequence[float], rule: Rule) -> list[float]:
     """Carry a level, 0 for what does not vary, from the last inputs of a jaxpr to its results."""
     body = getattr(jaxpr, "jaxpr", jaxpr)
-    known = dict(zip(reversed([*body.constvars, *body.invars]), reversed(levels), strict=False))
+    inputs = zip(reversed([*body.constvars, *body.invars]), reversed(levels), strict=False)
 
-    def read(atom: Any) -> float:
-        return 0.0 if isinstance(atom, jex.Literal) else known.get(atom, 0.0)
+    def through(step: Step, operands: list[float | None]) -> list[float | None]:
+        levels = [level or 0.0 for level in operands]
+        ends = _through_bodies(step.equation, levels, rule)
+        ends = ends or [rule(step.equation, result, max(levels)) for result in step.outputs]
+        return [level or None for level in ends]
 
-    for equation in body.eqns:
-        operands = list(map(read, equation.invars))
-        if highest := max(operands, default=0.0):
-            ends = _through_bodies(equation, operands, step) if equation.outvars else []
-            ends = ends or [step(equation, result, highest) for result in equation.outvars]
-            known.update(zip(equation.outvars, ends, strict=True))
-    return list(map(read, body.outvars))
+    known = propagate(steps_of(body), {v: level or None for v, level in inputs}, through, None)
+    return [0.0 if isinstance(v, jex.Literal) else known.get(v) or 0.0 for v in body.outvars]
 
 
 def _seeds(jaxpr: Any, varying: Sequence[int], level: Callable[[Any], float]) -> list[float]:
@@ -124,23 +129,23 @@ def precisions(jaxpr: Any, varying: Sequence[int]) -> list[float]:
     """
     derived: dict[Any, float] = {}
 
-    def step(equation: Any, result: Any, precision: float) -> float:
+    def rule(equation: Any, result: Any, precision: float) -> float:
         found = _coarsen(equation, result, precision)
         # In a loop, a derivative does not feed on its own rounding at every turn.
         return derived.setdefault(result, found) if kept_share(equation) < 1 else found
 
-    return _flow(jaxpr, _seeds(jaxpr, varying, _precision_of), step)
+    return _flow(jaxpr, _seeds(jaxpr, varying, _precision_of), rule)
 
 
 def _reached(jaxpr: Any, varying: Sequence[int]) -> list[Any]:
     """Return the equations that the `varying` inputs reach, or whose branch they choose."""
     found = []
 
-    def step(equation: Any, result: Any, level: float) -> float:
+    def rule(equation: Any, result: Any, level: float) -> float:
         found.append(equation)
         return level
 
-    _flow(jaxpr, _seeds(jaxpr, varying, lambda _: 1.0), step)
+    _flow(jaxpr, _seeds(jaxpr, varying, lambda _: 1.0), rule)
     return found
 
 

@@ -39,7 +39,7 @@ def share_vertices(
                 "Drop mesh: a sharded batch uses those devices as it is."
             )
         indices = jax.lax.axis_index(axes) * share + jnp.arange(share, dtype=np.int32)
-        # Spare places repeat a real vertex, so that the bounds hold there too.
+        # Unused places repeat a real vertex, so that the bounds hold there too.
         values = function(merge(arrays), jnp.minimum(indices, count - 1))
         return jax.lax.all_gather(values, axes, axis=1, tiled=True)[:, :count]
 

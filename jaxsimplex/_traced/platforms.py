@@ -16,6 +16,7 @@ from jax.interpreters import mlir
 
 from jaxsimplex._kernels.arrays import Array, PyTree, is_tracer, own_arithmetic
 from jaxsimplex._kernels.releases import lowers_its_jaxpr
+from jaxsimplex._traced.sharing.graph import call_jaxpr
 
 Planned = Callable[..., list[Array]]
 """Called as `function(on_cpu, *arrays)`. Its results have the same types under both plans."""
@@ -43,11 +44,10 @@ def by_platform(function: Planned, likely: bool, *arrays: Array) -> list[Array]:
 def _run(
     on_cpu: bool, *operands: Array, jaxpr: Any, likely: bool, function: Planned
 ) -> Sequence[Array]:
-    count = len(jaxpr.constvars)
     if on_cpu == likely:
-        return jax.core.eval_jaxpr(jaxpr, operands[:count], *operands[count:])
+        return call_jaxpr(jaxpr, *operands)
     with own_arithmetic():
-        return function(on_cpu, *operands[count:])
+        return function(on_cpu, *operands[len(jaxpr.constvars) :])
 
 
 _by_platform = jex.Primitive("jaxsimplex_by_platform")

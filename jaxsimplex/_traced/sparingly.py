@@ -29,6 +29,7 @@ from jaxsimplex._kernels.arrays import (
     partition,
 )
 from jaxsimplex._kernels.releases import lowers_its_jaxpr, vary, vary_alike, varying_axes
+from jaxsimplex._traced.sharing.graph import call_jaxpr
 from jaxsimplex._traced.tiles import shard_groups
 
 Found = TypeVar("Found")
@@ -64,8 +65,7 @@ def only_where(
 
 
 def _run(work: Any, like: Sequence[Array], *operands: Array) -> list[Array]:
-    count = len(work.constvars)
-    found = jax.core.eval_jaxpr(work, operands[:count], *operands[count:])
+    found = call_jaxpr(work, *operands)
     return [vary(new, varying_axes(jax.typeof(old))) for new, old in zip(found, like, strict=True)]
 
 
@@ -92,7 +92,7 @@ def _in_turns(
         if width == 1:
             chosen, found = first[None], [r[None] for r in at(first)]
         else:
-            # Places to spare repeat the first element, so that no other is evaluated again.
+            # Unused places repeat the first element, so that no other is evaluated again.
             keys = jnp.arange(marked.size, dtype=np.int32) + np.int32(marked.size) * ~pending
             chosen = jnp.sort(keys)[:width]
             chosen = jnp.where(chosen < marked.size, chosen, first)

@@ -1,7 +1,7 @@
 """Binding a function, its arguments and the options into one flat problem."""
 
 import dataclasses
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsimplex._core.call import CallArrays
 from jaxsimplex._core.program import Program
-from jaxsimplex._kernels.arrays import Array, is_traced, is_tracer
+from jaxsimplex._kernels.arrays import Array, is_traced
 from jaxsimplex._stencils.layout import ArraySpec
 from jaxsimplex._stencils.method import Method
 from jaxsimplex._transforms.arguments import (
@@ -22,11 +22,9 @@ from jaxsimplex._transforms.arguments import (
     spread,
 )
 from jaxsimplex._transforms.bounds import limits
-from jaxsimplex._transforms.box import BoxSettings, load_box
-from jaxsimplex._transforms.loaded import FlatFunction, OutputTree
+from jaxsimplex._transforms.loaded import FlatFunction, OutputTree, Target
 from jaxsimplex._transforms.options import method_from
 from jaxsimplex._transforms.pattern import Pattern
-from jaxsimplex._transforms.tracing import load_traceable
 
 _CLOSED_OVER = (
     "fun closes over a value that is being differentiated. Pass it as an argument, or apply "
@@ -167,7 +165,7 @@ def _float_leaves(arguments: Arguments, selection: Selection) -> list[int]:
 
 
 def bind(
-    fun: Callable[..., Any] | BoxSettings,
+    target: Target,
     layer: OptionLayer,
     args: tuple[Any, ...],
     kwargs: dict[str, Any],
@@ -179,7 +177,7 @@ def bind(
     """Flatten one call.
 
     Args:
-        fun: A traceable function, or a black box.
+        target: A traceable function, or a black box.
         layer: The transform's `argnums` and options, which lie over a box's own.
         args: The positional arguments of the call.
         kwargs: Its keyword arguments.
@@ -187,27 +185,16 @@ def bind(
         has_aux: Whether `fun` returns a pair, of which only the first is differenced.
         radius_name: What messages call the radius.
     """
-    inherited = fun.layers if isinstance(fun, BoxSettings) else ()
-    layers = (*inherited, layer)
+    layers = (*target.layers, layer)
     options = {name: value for each in layers for name, value in each.options.items()}
     method = method_from([each.options for each in layers])
-    arguments = Arguments.of(
-        fun.simulator.fun if isinstance(fun, BoxSettings) else fun, args, kwargs
-    )
+    arguments = Arguments.of(target.fun, args, kwargs)
     selection = arguments.select(layer.argnums)
     if not wraps:
         arguments.check_differentiable(selection, layer.argnums)
     floats = _float_leaves(arguments, selection)
 
-    if isinstance(fun, BoxSettings):
-        loaded = load_box(
-            fun, arguments, method.chunk_size, is_traced((arguments.leaves, list(options.values())))
-        )
-    else:
-        traced = [i for i, leaf in enumerate(arguments.leaves) if is_tracer(leaf)]
-        loaded = load_traceable(
-            fun, arguments, sorted({*floats, *traced}), method.mesh is not None, layer.alarm
-        )
+    loaded = target.load(arguments, floats, method, layer)
     primary = _primary(loaded.output, has_aux)
     element, unordered = _tune(loaded, arguments, layers, radius_name)
     element = element._replace(noise=_noise(options.get("noise"), loaded, primary))
@@ -216,7 +203,7 @@ def bind(
     refusals = (
         _refusals(loaded, arguments, layers)
         if wraps
-        else unordered | _refusals(loaded, arguments, inherited)
+        else unordered | _refusals(loaded, arguments, target.layers)
     )
     if layer.argnums is not None and (refused := refusals.keys() & set(chosen)):
         raise ValueError(refusals[min(refused)])

@@ -1,7 +1,7 @@
 """A black box, and how one call of it becomes a program for the host."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,8 +12,9 @@ from jaxsimplex._host.box import BoxProgram
 from jaxsimplex._host.closures import Snapshot, names_tracer
 from jaxsimplex._host.simulator import Simulator
 from jaxsimplex._host.task import CLOSED_OVER
-from jaxsimplex._kernels.arrays import is_float
+from jaxsimplex._kernels.arrays import is_float, is_traced
 from jaxsimplex._kernels.pairs import to_pairs
+from jaxsimplex._stencils.method import Method
 from jaxsimplex._transforms.arguments import (
     Arguments,
     OptionLayer,
@@ -27,11 +28,21 @@ from jaxsimplex._transforms.result_shape import check_result_shape, declared_res
 
 @dataclasses.dataclass(eq=False)
 class BoxSettings:
-    """What a transform needs to know of a black box. Later layers lie over earlier ones."""
+    """What a transform needs to know of a black box. It is a `Target`."""
 
     simulator: Simulator
     result_shape: Any
     layers: tuple[OptionLayer, ...]
+
+    @property
+    def fun(self) -> Callable[..., Any]:
+        return self.simulator.fun
+
+    def load(
+        self, arguments: Arguments, floats: Sequence[int], method: Method, layer: OptionLayer
+    ) -> FlatFunction:
+        options = [each.options[name] for each in (*self.layers, layer) for name in each.options]
+        return _load(self, arguments, method.chunk_size, is_traced((arguments.leaves, options)))
 
 
 def _is_operand(leaf: object) -> bool:
@@ -68,10 +79,9 @@ def _static_leaves(box: BoxSettings, arguments: Arguments) -> list[Any]:
     return static
 
 
-def load_box(
+def _load(
     box: BoxSettings, arguments: Arguments, chunk_size: int | None, traced: bool
 ) -> FlatFunction:
-    """Prepare one call of a black box."""
     if names_tracer(box.simulator.fun):
         raise TypeError(CLOSED_OVER)
     variable = [i for i, leaf in enumerate(arguments.leaves) if _is_operand(leaf)]

@@ -91,8 +91,7 @@ def calibrate(
         outputs = VectorLayout.of_floats(program.results)
         if not outputs.size:
             raise TypeError("fun returns no real float to measure. Cast its result to float.")
-        layers = (*target.layers, layer) if isinstance(target, BoxSettings) else (layer,)
-        stencil_is_given = any("stencil" in each.options for each in layers)
+        stencil_is_given = any("stencil" in each.options for each in (*target.layers, layer))
         float32 = program.float32(inputs)
         element, _ = confine(
             call.element, program.leaves, rules.checked, program.receives, strict=True

@@ -2,13 +2,15 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
 import jax
 
 from jaxsimplex._core.program import Program
 from jaxsimplex._kernels.arrays import Array, PyTree, partition
 from jaxsimplex._kernels.pairs import from_pairs, is_complex
+from jaxsimplex._stencils.method import Method
+from jaxsimplex._transforms.arguments import Arguments, OptionLayer
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,3 +50,19 @@ class FlatFunction:
     operands: tuple[Array, ...]
     slots: dict[int, int]
     output: OutputTree
+
+
+class Target(Protocol):
+    """What a transform is applied to: a `Traceable` function, or a black box's `BoxSettings`."""
+
+    @property
+    def fun(self) -> Callable[..., Any]: ...
+
+    @property
+    def layers(self) -> tuple[OptionLayer, ...]:
+        """The options that it brings along. Later layers lie over earlier ones."""
+
+    def load(
+        self, arguments: Arguments, floats: Sequence[int], method: Method, layer: OptionLayer
+    ) -> FlatFunction:
+        """Prepare one call under a transform's `layer`, which may move the `floats`."""

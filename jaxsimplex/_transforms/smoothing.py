@@ -39,6 +39,7 @@ from jaxsimplex._transforms.randomised import (
     with_estimate,
     without_arrays,
 )
+from jaxsimplex._transforms.tracing import Traceable
 from jaxsimplex._transforms.wrappers import Randomised, prepare
 
 # A simplex of k dimensions among n takes O(k²n) work, and its k·n numbers are stored.
@@ -277,7 +278,7 @@ def smooth(
         _check_box(target, rank)
         target = dataclasses.replace(target, result_shape=_float_shapes(target.result_shape))
     else:
-        target = _for_tracing(target)
+        target = Traceable(_for_tracing(fun))
 
     def smoothed(key: jax.Array, /, *args: Any, **kwargs: Any) -> Any:
         key, args = check_key(key), args if is_box else _hold_settings(args)

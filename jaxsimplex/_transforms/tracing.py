@@ -9,15 +9,16 @@ from typing import Any
 
 import jax
 
-from jaxsimplex._kernels.arrays import PyTree, is_traced
+from jaxsimplex._kernels.arrays import PyTree, is_traced, is_tracer
 from jaxsimplex._kernels.pairs import from_pairs, to_pairs
 from jaxsimplex._kernels.releases import vary, varying_axes
 from jaxsimplex._stencils.layout import ArraySpec
+from jaxsimplex._stencils.method import Method
 from jaxsimplex._stepsize.verdict import Alarm
 from jaxsimplex._traced.function import TracedFunction
 from jaxsimplex._traced.hazards import has_products
 from jaxsimplex._traced.precision import at_highest_precision
-from jaxsimplex._transforms.arguments import Arguments, is_numeric, spec_of
+from jaxsimplex._transforms.arguments import Arguments, OptionLayer, is_numeric, spec_of
 from jaxsimplex._transforms.loaded import FlatFunction, OutputTree
 
 _ADVICE = (
@@ -43,7 +44,22 @@ def _rounds_products() -> bool:
     return setting != "highest" and (setting is not None or jax.default_backend() != "cpu")
 
 
-def load_traceable(
+@dataclasses.dataclass(frozen=True)
+class Traceable:
+    """A function that JAX can trace, as a `Target`."""
+
+    fun: Callable[..., Any]
+    layers: tuple[OptionLayer, ...] = ()
+
+    def load(
+        self, arguments: Arguments, floats: Sequence[int], method: Method, layer: OptionLayer
+    ) -> FlatFunction:
+        traced = [i for i, leaf in enumerate(arguments.leaves) if is_tracer(leaf)]
+        variable = sorted({*floats, *traced})
+        return _trace(self.fun, arguments, variable, method.mesh is not None, layer.alarm)
+
+
+def _trace(
     fun: Callable[..., Any],
     arguments: Arguments,
     variable: Sequence[int],
@@ -96,7 +112,7 @@ def load_traceable(
         leaves = [vary(x, axes) if i in variable else x for i, x in enumerate(arguments.leaves)]
         if any(map(operator.is_not, leaves, arguments.leaves)) and not for_mesh:
             varied = dataclasses.replace(arguments, leaves=leaves)
-            return load_traceable(fun, varied, variable, for_mesh, alarm)
+            return _trace(fun, varied, variable, for_mesh, alarm)
 
     # Only the vertices need those digits. The value stays that of fun, at the user's precision.
     plain = traced

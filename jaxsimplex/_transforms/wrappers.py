@@ -22,14 +22,14 @@ from jaxsimplex._transforms.arguments import OptionLayer, check_argnums, check_c
 from jaxsimplex._transforms.binding import bind
 from jaxsimplex._transforms.box import BoxSettings
 from jaxsimplex._transforms.jvp import Differentiable
+from jaxsimplex._transforms.loaded import Target
 from jaxsimplex._transforms.options import Options, check_options
 from jaxsimplex._transforms.result_shape import check_result_shape
+from jaxsimplex._transforms.tracing import Traceable
 
 
-def _call(
-    fun: Callable[..., Any] | BoxSettings, layer: OptionLayer, /, *args: Any, **kwargs: Any
-) -> Any:
-    call = bind(fun, layer, args, kwargs, wraps=True)
+def _call(target: Target, layer: OptionLayer, /, *args: Any, **kwargs: Any) -> Any:
+    call = bind(target, layer, args, kwargs, wraps=True)
     return call.output.rebuild(
         Differentiable(call.program, call.rules).values(call.element, outermost=True)
     )
@@ -73,7 +73,7 @@ class Randomised(functools.partial[Any]):
 
 def prepare(
     fun: Callable[..., Any], argnums: int | Sequence[int] | None, options: Mapping[str, Any]
-) -> tuple[Callable[..., Any] | BoxSettings, OptionLayer]:
+) -> tuple[Target, OptionLayer]:
     """Check what every transform is given, and take the box out of a black box."""
     check_callable(fun)
     if isinstance(fun, Randomised):
@@ -83,7 +83,7 @@ def prepare(
         )
     layer = OptionLayer(None if argnums is None else check_argnums(argnums), check_options(options))
     if not isinstance(fun, BlackBox):
-        return fun, layer
+        return Traceable(fun), layer
     _refuse_mesh(layer)
     if argnums is None:
         layer = dataclasses.replace(layer, argnums=fun._box.layers[-1].argnums)
@@ -132,7 +132,7 @@ def differentiable(
 
     @functools.wraps(fun)
     def wrapped(*args: Any, **kwargs: Any) -> Any:
-        return _call(fun, layer, *args, **kwargs)
+        return _call(target, layer, *args, **kwargs)
 
     return wrapped
 

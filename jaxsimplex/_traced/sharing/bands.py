@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsimplex._kernels.arrays import Array
-from jaxsimplex._traced.sharing.graph import Graph, Node, Step, scan_state
+from jaxsimplex._traced.sharing.graph import Graph, Node, Step, propagate, scan_state
 
 ELEMENTWISE = frozenset(
     """abs acos acosh acospi add add_any and asin asinh asinpi atan atan2 atan2pi atanh atanpi
@@ -219,8 +219,6 @@ def _scan(step: Step, operands: Sequence[Reach], n: int, widest: int) -> list[Re
 
 
 def _through(step: Step, operands: Sequence[Reach], n: int, widest: int) -> list[Reach]:
-    if all(reach is FIXED for reach in operands):
-        return [FIXED] * len(step.outputs)
     if MIXED in operands or not all(node.aval.size for node in step.outputs if step.name in _RULES):
         return [MIXED] * len(step.outputs)
     if step.name == "scan":
@@ -240,18 +238,17 @@ def _through(step: Step, operands: Sequence[Reach], n: int, widest: int) -> list
 
 def trace_reach(graph: Graph, inputs: Sequence[Reach], n: int, widest: int) -> dict[Node, Reach]:
     """Return the reach of every node. A band of more than `widest` coordinates counts as mixed."""
-    reach: dict[Node, Reach] = dict.fromkeys(graph.constants, FIXED)
 
-    def record(nodes: Sequence[Node], reaches: Sequence[Reach]) -> None:
-        for node, found in zip(nodes, reaches, strict=True):
-            reach[node] = found
-            if isinstance(found, Band):
-                # Offsets are computed in int32.
-                span = found.stride * node.aval.shape[found.axis] + abs(found.first) + 2 * n
-                if found.width > widest or span >= 2**31 or not node.aval.size:
-                    reach[node] = MIXED
+    def capped(nodes: Sequence[Node], reaches: Sequence[Reach]) -> list[Reach]:
+        def fits(node: Node, band: Band) -> bool:
+            # Offsets are computed in int32.
+            span = band.stride * node.aval.shape[band.axis] + abs(band.first) + 2 * n
+            return bool(band.width <= widest and span < 2**31 and node.aval.size)
 
-    record(graph.inputs, inputs)
-    for step in graph.steps:
-        record(step.outputs, _through(step, [reach[node] for node in step.inputs], n, widest))
-    return reach
+        pairs = zip(nodes, reaches, strict=True)
+        return [MIXED if isinstance(r, Band) and not fits(node, r) else r for node, r in pairs]
+
+    seeds: dict[Node, Reach] = dict.fromkeys(graph.constants, FIXED)
+    seeds.update(zip(graph.inputs, capped(graph.inputs, inputs), strict=True))
+    rule = lambda step, operands: capped(step.outputs, _through(step, operands, n, widest))
+    return propagate(graph.steps, seeds, rule, FIXED)

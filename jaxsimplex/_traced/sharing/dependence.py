@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from jaxsimplex._stencils.layout import VectorLayout
-from jaxsimplex._traced.sharing.bands import ELEMENTWISE, FIXED, MIXED, REDUCTIONS, Unbanded
-from jaxsimplex._traced.sharing.graph import Graph, Node, Step
+from jaxsimplex._traced.sharing.bands import ELEMENTWISE, FIXED, MIXED, REDUCTIONS
+from jaxsimplex._traced.sharing.graph import Graph, Node, Step, propagate
 from jaxsimplex._traced.sharing.moves import moved_entries
 
 Dependence: TypeAlias = Any
@@ -126,11 +126,11 @@ def trace_dependence(
     graph: Graph, inputs: VectorLayout, constants: Mapping[int, Any]
 ) -> dict[Node, Dependence]:
     """Return what every node depends on, given the values of the inputs that are concrete."""
-    n, found = inputs.size, dict.fromkeys([*graph.constants, *graph.inputs], FIXED)
+    n, seeds = inputs.size, dict.fromkeys([*graph.constants, *graph.inputs], FIXED)
     known = {graph.inputs[i]: constant for i, constant in constants.items()}
     identity, start = sparse.eye_array(n, dtype=bool, format="csr"), 0
     for i, spec in zip(inputs.indices, inputs.specs, strict=True):
-        found[graph.inputs[i]], start = identity[start : start + spec.size], start + spec.size
+        seeds[graph.inputs[i]], start = identity[start : start + spec.size], start + spec.size
 
     def value(node: Node) -> Any:
         read = {source for step in graph.steps_to([node], known) for source in step.inputs} | {node}
@@ -140,21 +140,13 @@ def trace_dependence(
             [constant] = graph.run([node], known)
         return None if isinstance(constant, jax.core.Tracer) else np.asarray(constant)
 
-    for step in graph.steps:
-        operands = [found[node] for node in step.inputs]
+    def is_narrow(result: Dependence) -> bool:
+        return result is not MIXED and result.nnz <= _MOST_LINKS and 2 * width(result) <= n
+
+    def rule(step: Step, operands: list[Dependence]) -> list[Dependence]:
         sizes = [getattr(node.aval, "size", 0) for node in (*step.inputs, *step.outputs)]
-        results: list[Dependence] = [MIXED] * len(step.outputs)
-        if all(operand is FIXED for operand in operands):
-            results = [FIXED] * len(step.outputs)
-        elif (
-            results
-            and not any(o is MIXED for o in operands)
-            and all(0 < s <= _MOST_ENTRIES for s in sizes)
-        ):
-            results = _through(step, operands, value)
-        for node, result in zip(step.outputs, results, strict=True):
-            too_wide = not isinstance(result, Unbanded) and (
-                result.nnz > _MOST_LINKS or 2 * width(result) > n
-            )
-            found[node] = MIXED if too_wide else result
-    return found
+        if any(o is MIXED for o in operands) or not all(0 < s <= _MOST_ENTRIES for s in sizes):
+            return [MIXED] * len(step.outputs)
+        return [r if is_narrow(r) else MIXED for r in _through(step, operands, value)]
+
+    return propagate(graph.steps, seeds, rule, FIXED)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.extend.core as jex
@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jaxsimplex._kernels.arrays import Array
 from jaxsimplex._kernels.releases import bind_again
 from jaxsimplex._traced.sharing.parameters import knows_all
+
+Fact = TypeVar("Fact")
 
 # Calls whose value is that of their body, and the parameter that holds it.
 _CALLS = {
@@ -26,6 +28,12 @@ def bodies(params: Mapping[str, Any]) -> list[Any]:
     run = (p for name, p in params.items() if name != "placement")  # That only names devices.
     values = (v for p in run for v in (p if isinstance(p, tuple) else (p,)))
     return [getattr(v, "jaxpr", v) for v in values if isinstance(v, jex.Jaxpr | jex.ClosedJaxpr)]
+
+
+def call_jaxpr(jaxpr: Any, *operands: Array) -> list[Array]:
+    """Run a jaxpr whose constants are its leading operands."""
+    count = len(jaxpr.constvars)
+    return jax.core.eval_jaxpr(jaxpr, operands[:count], *operands[count:])
 
 
 def equations(jaxpr: Any) -> Iterator[Any]:
@@ -86,6 +94,41 @@ class Step(NamedTuple):
     def apply(self, *arrays: Array, **changed: Any) -> list[Array]:
         result = bind_again(self.equation, arrays, self.params | changed)
         return list(result) if self.equation.primitive.multiple_results else [result]
+
+
+def steps_of(jaxpr: Any) -> list[Step]:
+    """Return the equations of a jaxpr as they stand, on its own variables. A literal is a node."""
+    read = lambda atom: Node(atom.aval) if isinstance(atom, jex.Literal) else atom
+    return [Step(e, tuple(map(read, e.invars)), tuple(e.outvars)) for e in jaxpr.eqns]
+
+
+def propagate(
+    steps: Iterable[Step],
+    seeds: Mapping[Node, Fact],
+    rule: Callable[[Step, list[Fact]], Sequence[Fact]],
+    fixed: Fact,
+) -> dict[Node, Fact]:
+    """Follow x through the steps, and return a fact about how each of their nodes depends on it.
+
+    This is the one analysis of dependence. The `seeds` are the facts about the inputs that move,
+    and `fixed` marks what x does not reach. For any other step, `rule` maps the facts about its
+    operands to those about its results.
+    """
+    facts = dict(seeds)
+    for step in steps:
+        operands = [facts.setdefault(node, fixed) for node in step.inputs]
+        is_reached = step.outputs and any(operand is not fixed for operand in operands)
+        results = rule(step, operands) if is_reached else [fixed] * len(step.outputs)
+        facts.update(zip(step.outputs, results, strict=True))
+    return facts
+
+
+def reached(steps: Iterable[Step], seeds: Iterable[Node]) -> set[Node]:
+    """Return the `seeds`, and all nodes that depend on them."""
+    facts = propagate(
+        steps, dict.fromkeys(seeds, True), lambda s, _: [True] * len(s.outputs), False
+    )
+    return {node for node, varies in facts.items() if varies}
 
 
 class Graph:

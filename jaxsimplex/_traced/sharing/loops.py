@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jaxsimplex._kernels.arrays import Array
 from jaxsimplex._traced.sharing import control
 from jaxsimplex._traced.sharing.control import Arrays
-from jaxsimplex._traced.sharing.graph import Graph, Node, Step
+from jaxsimplex._traced.sharing.graph import Graph, Step, reached
 from jaxsimplex._traced.sharing.lanes import mapped, with_lanes
 
 # Each stage keeps one point in so many, and compiles the loop again.
@@ -39,13 +39,11 @@ def _at_one_point(test: Graph) -> Callable[..., Arrays]:
     def apply(step: Step, *arrays: Array) -> Arrays:
         return list(arrays) if step.name in _OVER_POINTS else step.apply(*arrays)
 
-    joint: set[Node] = set()
-    for step in test.steps:
-        if step.name in _OVER_POINTS or joint.intersection(step.inputs):
-            if step.name not in (*_OVER_POINTS, "and"):
-                return control.runner(test)
-            joint.update(step.outputs)
-    return control.runner(test, apply)
+    asked = (node for step in test.steps if step.name in _OVER_POINTS for node in step.outputs)
+    later = [step for step in test.steps if step.name not in _OVER_POINTS]
+    joint = reached(later, asked)
+    is_conjunction = all(step.name == "and" for step in later if joint.intersection(step.inputs))
+    return control.runner(test, apply) if is_conjunction else control.runner(test)
 
 
 def _in_stages(step: Step, stages: int, *arrays: Array) -> Arrays:

@@ -13,7 +13,7 @@ from jaxsimplex._kernels.simplex import Corners, pick_vertex
 from jaxsimplex._stencils.layout import VectorLayout
 from jaxsimplex._traced.sharing import loops
 from jaxsimplex._traced.sharing.control import Arrays
-from jaxsimplex._traced.sharing.graph import Graph, Node, over_first_axis, stored
+from jaxsimplex._traced.sharing.graph import Graph, Node, over_first_axis, reached, stored
 from jaxsimplex._traced.sharing.work import Operation, is_expensive, operations_of
 
 LeavesAt = Callable[[Array], Sequence[Array]]
@@ -28,10 +28,7 @@ class Whole:
 
     @functools.cached_property
     def varying(self) -> set[Node]:
-        nodes = {self.graph.inputs[i] for i in self.inputs.indices}
-        for step in self.graph.steps:
-            nodes.update(step.outputs if nodes.intersection(step.inputs) else ())
-        return nodes
+        return reached(self.graph.steps, (self.graph.inputs[i] for i in self.inputs.indices))
 
     @functools.cached_property
     def expensive_constants(self) -> list[Node]:

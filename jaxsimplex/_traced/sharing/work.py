@@ -4,9 +4,7 @@ import math
 from collections.abc import Container, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-import jax.extend.core as jex
-
-from jaxsimplex._traced.sharing.graph import Graph, Node, Step, bodies, equations
+from jaxsimplex._traced.sharing.graph import Graph, Node, Step, bodies, equations, reached, steps_of
 
 # Rough costs a number. On small tiles, exp is as expensive as a cosine.
 _FREE = {"broadcast_in_dim", "concatenate", "convert_element_type", "reshape", "slice", "squeeze"}
@@ -127,13 +125,16 @@ def equation_operations(
         yield from found
 
 
+def _of_steps(steps: Iterable[Step], varying: Container[Node], repeats: int) -> Iterator[Operation]:
+    for step in steps:
+        varies = [node in varying for node in step.inputs]
+        if any(varies) and step.outputs:
+            yield from equation_operations(step.equation, varies, repeats)
+
+
 def _operations(jaxpr: Any, seeds: Iterable[Any], repeats: int) -> Iterator[Operation]:
-    varying = set(seeds)
-    for equation in jaxpr.eqns:
-        varies = [isinstance(v, jex.Var) and v in varying for v in equation.invars]
-        if any(varies) and equation.outvars:
-            varying.update(equation.outvars)
-            yield from equation_operations(equation, varies, repeats)
+    steps = steps_of(jaxpr)
+    return _of_steps(steps, reached(steps, seeds), repeats)
 
 
 def operations_at_point(jaxpr: Any, perturbed: Iterable[int]) -> list[Operation]:
@@ -149,10 +150,7 @@ def operations_of(graph: Graph, steps: Sequence[Step], varying: Container[Node])
     """Return the work of the steps that differ between vertices, and of reading the point."""
     read = {node for step in steps for node in step.inputs}.intersection(graph.inputs)
     found = [operation_on(node, 1, _POINT_COST) for node in read if node in varying]
-    for step in steps:
-        flags = [node in varying for node in step.inputs]
-        found += equation_operations(step.equation, flags) if any(flags) else []
-    return found
+    return [*found, *_of_steps(steps, varying, 1)]
 
 
 def is_expensive(name: str) -> bool:
