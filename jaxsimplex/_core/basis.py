@@ -22,7 +22,8 @@ from jaxsimplex._stencils.layout import ArraySpec, VectorLayout
 from jaxsimplex._stencils.method import Method
 from jaxsimplex._stencils.point import Neighbourhood, Point
 from jaxsimplex._stencils.sparsity import Sparsity
-from jaxsimplex._stepsize.probing import Probing
+from jaxsimplex._stepsize.colours import Colours
+from jaxsimplex._stepsize.columns import Columns, RandomColumns
 from jaxsimplex._stepsize.repair import Outcome
 from jaxsimplex._stepsize.thresholds import CLEAR, EACH
 from jaxsimplex._stepsize.verdict import Cause
@@ -78,9 +79,9 @@ class Basis:
         """Likewise for a second derivative, where s is x followed by any directions."""
         return nearby, None
 
-    def probing(self, probing: Probing, nearby: Neighbourhood, frame: Any) -> Probing:
-        """Tell the check and the search how the slopes by s are to be judged."""
-        return probing
+    def kind(self, nearby: Neighbourhood, frame: Any) -> Columns:
+        """Tell the check and the search what the slopes by s stand for."""
+        return Columns()
 
     def needed(self, checked: bool) -> Array:
         """Mark the slopes `(m, size of s)` that the answer uses."""
@@ -191,8 +192,8 @@ class RandomPartition(Tangents):
         assert self.partition
         return frame_of_partition(point, nearby, self.partition, self.count, method.order)
 
-    def probing(self, probing: Probing, nearby: Neighbourhood, frame: Frame) -> Probing:
-        return dataclasses.replace(probing, pooled=True)
+    def kind(self, nearby: Neighbourhood, frame: Frame) -> Columns:
+        return RandomColumns()
 
     def describe(self, name: str) -> str:
         return "along a random direction"
@@ -221,10 +222,13 @@ class Colouring(Basis):
         vectors = frames.colour_directions(steps, self.pattern, method.checks)
         return frames.frame_of(nearby, vectors, with_x=False)
 
-    def probing(self, probing: Probing, nearby: Neighbourhood, frame: Frame) -> Probing:
+    def method_for(self, method: Method) -> Method:
+        return dataclasses.replace(method, reads_error=True)
+
+    def kind(self, nearby: Neighbourhood, frame: Frame) -> Columns:
         colours = self.pattern.colours
         moves = frame.directions[..., colours, np.arange(len(colours))]
-        return dataclasses.replace(probing, pattern=self.pattern, inputs=nearby, moves=moves)
+        return Colours(self.pattern, nearby, moves)
 
     def needed(self, checked: bool) -> Array:
         stored = self.pattern.shares_by_colour > 0

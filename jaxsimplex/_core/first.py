@@ -75,8 +75,9 @@ def _probing(evaluate: Evaluator, basis: Basis, plan: _Plan, centre: Centre) -> 
     value = centre.value
     if value is not None:
         value = value.astype(np.result_type(plan.nearby.x.dtype, value.dtype))
-    probing = Probing(evaluate, plan.nearby, value, centre.precision)
-    return basis.probing(probing, plan.origin, plan.frame)
+    return Probing(
+        evaluate, plan.nearby, value, centre.precision, basis.kind(plan.origin, plan.frame)
+    )
 
 
 def _usable(basis: Basis, method: Method, plan: _Plan) -> Array:

@@ -21,6 +21,7 @@ from jaxsimplex._stencils.point import Neighbourhood, Point, locate
 from jaxsimplex._stencils.stencil import build_stencil, settle
 from jaxsimplex._stepsize.check import Check
 from jaxsimplex._stepsize.check_second import line_for_curvatures, miss_of_curvatures
+from jaxsimplex._stepsize.columns import Columns
 from jaxsimplex._stepsize.evaluator import PROBE, VERTEX, Centre, Evaluator, Points, Sampled
 from jaxsimplex._stepsize.probing import Probing, repeat
 from jaxsimplex._stepsize.repair import Radii, doubtful_pairs
@@ -224,7 +225,8 @@ def differentiate_twice(
     plan_for = functools.partial(_plan, evaluate, point, basis, method, places)
     framed, centre, plan, found = first_values(evaluate, point, plan_for, True)
     value = centre.value.astype(np.result_type(point.x.dtype, centre.value.dtype))
-    probing, moves = Probing(framed, plan.nearby, value, centre.precision), plan.pairs.moves
+    probing = Probing(framed, plan.nearby, value, centre.precision, Columns())
+    moves = plan.pairs.moves
     changes, doubts, searched = _changes(found, plan.head, value), None, np.False_
     if method.checks:
         entries, causes, searched = _checked(probing, point, method, plan, found, changes)

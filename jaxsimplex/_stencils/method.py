@@ -13,6 +13,7 @@ class Method:
         fixed_order: Whether `order` is the user's own choice.
         value: Whether the function's results at x are wanted too.
         error: Whether an estimate of the error is wanted. It costs one more simplex.
+        reads_error: Whether a later step needs the check's own estimate of it.
         remember: Whether to start from a `StepState`, and to return the next one.
         degree: 1 for a first derivative, and 2 for a second.
         depth: How many derivatives the function has already been through.
@@ -30,6 +31,7 @@ class Method:
     fixed_order: bool = False
     value: bool = False
     error: bool = False
+    reads_error: bool = False
     remember: bool = False
     degree: int = 1
     depth: int = 0

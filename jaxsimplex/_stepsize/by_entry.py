@@ -10,16 +10,8 @@ from jaxsimplex._stepsize.check import Check, check_slopes, judged, length_of, s
 from jaxsimplex._stepsize.check_second import CurvatureMiss
 from jaxsimplex._stepsize.policy import FirstRound, Vertices
 from jaxsimplex._stepsize.probing import Probing, largest, sizes, smallest
-from jaxsimplex._stepsize.repair import (
-    Outcome,
-    Radii,
-    aim_for,
-    causes_of,
-    measured,
-    repair,
-    unused_inputs,
-)
-from jaxsimplex._stepsize.search import search
+from jaxsimplex._stepsize.repair import Outcome, Radii, repair, unused_inputs
+from jaxsimplex._stepsize.steps import Task, find_steps
 from jaxsimplex._stepsize.thresholds import MARGIN, MOST_GAIN, VISIBLE
 from jaxsimplex._stepsize.verdict import tolerance
 
@@ -78,8 +70,7 @@ class ByEntry:
         check = check_slopes(
             probing, stencil, method.order, values, first.jacobian, first.line, miss
         )
-        needs_error = method.error or method.rtol is not None or probing.coloured
-        if not needs_error and not check.failed.any():
+        if not (method.error or method.reads_error or check.failed.any()):
             return first.bare()
         return _repaired(probing, method, first, check, first.given)
 
@@ -99,22 +90,17 @@ class ByEntry:
 
     def search_curvatures(self, probing: Probing, check: Check, old: Radii) -> Radii:
         nearby = probing.nearby
-        xp, needed, outputs = namespace(check.failed), check.failed, check.failed.any(-1)
-        noise, _ = measured(
-            probing,
-            old.noise,
-            outputs & (check.unexplained[..., 0] | ~(old.noise > 0)),
-            check.length,
-        )
-        found = search(
-            probing, needed, noise.level, aim_for(probing, noise, outputs, check.length, 2)
+        xp, needed = namespace(check.failed), check.failed
+        unknown = check.unexplained[..., 0] | ~(old.noise > 0)
+        noise, found, causes, _ = find_steps(
+            probing, Task(needed, old.noise, unknown, check.length), 2
         )
         best, known = found.best, needed & xp.isfinite(found.best.estimate)
         # Two crosses, of twice the radius and of the radius, have the nodes of a probe.
         radius = 2 * smallest(best.radius, -2, known)[..., 0, :]
         radius = xp.where(known.any(-2), radius, nearby.radius)
         nearby = nearby.walled(radius, found.below[..., 0, :] == 0, found.above[..., 0, :] == 0)
-        causes = xp.where(known, causes_of(probing, found, 2), old.causes)
+        causes = xp.where(known, causes, old.causes)
         size = xp.where(
             known, 2 * xp.maximum(best.size, found.steepest * (abs(best.estimate) <= best.error)), 0
         )

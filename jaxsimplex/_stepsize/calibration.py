@@ -12,12 +12,13 @@ from jaxsimplex._stencils.method import Method
 from jaxsimplex._stencils.point import Point, locate
 from jaxsimplex._stencils.solve import Values, solve
 from jaxsimplex._stencils.stencil import Stencil, build_stencil, check_moves, settle
+from jaxsimplex._stepsize.columns import Columns
 from jaxsimplex._stepsize.evaluator import PROBE, Evaluator, Points
 from jaxsimplex._stepsize.noise import Noise
 from jaxsimplex._stepsize.probing import Probing, largest, least_step, sizes, smallest
 from jaxsimplex._stepsize.quartic import CENTRAL, best_radius
-from jaxsimplex._stepsize.repair import aim_for, causes_of, measured
-from jaxsimplex._stepsize.search import Search, search
+from jaxsimplex._stepsize.search import Aim, Search
+from jaxsimplex._stepsize.steps import Steps, Task, find_steps
 from jaxsimplex._stepsize.thresholds import (
     CLEAR,
     COARSE,
@@ -68,7 +69,7 @@ class Calibrator:
             precision = max(precision, epsilon(np.float32))
         nearby = locate(point, method, precision, centre)
         nearby = nearby._replace(x=settle(nearby.x[:, None], nearby, evaluator.float32)[:, 0])
-        self._probing = Probing(evaluator, nearby, centre, precision)
+        self._probing = Probing(evaluator, nearby, centre, precision, Columns())
         self._free = np.broadcast_to(sum(nearby.room()) > 0, nearby.x.shape)[0]
         self._given_noise = noise + 0 * centre
         self._budget = EVALUATIONS_PER_COORDINATE * point.inputs.size + EXTRA_EVALUATIONS
@@ -85,19 +86,13 @@ class Calibrator:
             trouble = "fun is not finite at the point itself. Calibrate where it is."
             return Measurement(np.zeros(probing.centre.size), usual, name, self._spent, [trouble])
         unknown = np.isnan(self._given_noise)
-        noise, spent = measured(
-            probing,
-            np.nan_to_num(self._given_noise),
-            unknown & self._free.any(),
-            sizes(probing.nearby)[0],
-        )
-        self._spent += int(spent[0])
+        steps = self._search(unknown)
+        noise, found = steps.noise, steps.found
         level = np.where(
             unknown, np.maximum(noise.level, probing.rounding(abs(probing.centre))), noise.level
         )
         if not self._free.any():
             return Measurement(level[0], usual, name, self._spent, [])
-        found = self._search(noise)
         trial, caveat = self._best_trial(found, stencil), ""
         if noise.stepped.any():
             caveat = (
@@ -114,26 +109,29 @@ class Calibrator:
                 f" No change shows above the noise along {self._named(self._flat(found))}. "
                 "Pass scale if fun does depend on that, over larger steps."
             )
-        troubles = self._troubles(found, trial)
+        troubles = self._troubles(found, steps.causes[0], trial)
         if troubles and noise.stepped.any():
             troubles.append(caveat.strip())
         return Measurement(level[0], trial.radius, trial.stencil, self._spent, troubles, caveat)
 
-    def _search(self, noise: Noise) -> Search:
+    def _search(self, unknown: Array) -> Steps:
         """Search every entry for as long as it gains, and the budget leaves two trials."""
-        probing, n = self._probing, len(self._free)
-        aim = aim_for(probing, noise, np.True_, sizes(probing.nearby)[0], 1)
+        probing, nearby, n = self._probing, self._probing.nearby, len(self._free)
         trials = min(2 * self._trial_cost, max(self._trial_cost, self._budget // 3))
-        rounds = (self._budget - self._spent - trials - 2 * n) // (len(CENTRAL) * n)
-        # A coordinate at 0 may be of any size. Without noise, what shows far out can be trusted.
-        clean = np.all(noise.level <= LOUD * probing.precision * noise.size)
-        boundless = (probing.nearby.x == 0) & (probing.nearby.scale == 0) & clean
-        widest = np.where(boundless, np.inf, aim.widest)
-        aim = aim._replace(tolerance=0 * aim.tolerance, widest=widest, rounds=max(rounds, 1))
-        needed = np.ones_like(noise.stepped)[..., None] & self._free
-        found = search(probing, needed, noise.level, aim)
-        self._spent += int(found.spent[0])
-        return found
+
+        def to_the_end(aim: Aim, noise: Noise, spent: Array) -> Aim:
+            left = self._budget - self._spent - int(spent[0]) - trials - 2 * n
+            # A coordinate at 0 may be of any size. Without noise, what shows far out is trusted.
+            clean = np.all(noise.level <= LOUD * probing.precision * noise.size)
+            reach = np.where((nearby.x == 0) & (nearby.scale == 0) & clean, np.inf, aim.reach)
+            rounds = max(left // (len(CENTRAL) * n), 1)
+            return aim._replace(tolerance=0 * aim.tolerance, reach=reach, rounds=rounds)
+
+        needed = np.ones_like(unknown)[..., None] & self._free
+        task = Task(needed, np.nan_to_num(self._given_noise), unknown, sizes(nearby)[0])
+        steps = find_steps(probing, task, 1, to_the_end)
+        self._spent += int(steps.spent[0])
+        return steps
 
     def _failed(self, found: Search) -> Array:
         """Mark the coordinates along which no probe was finite."""
@@ -225,9 +223,8 @@ class Calibrator:
         names = [self._point.inputs.entry_name(int(j)) for j in np.flatnonzero(marks)[:4]]
         return ", ".join(names[:3]) + (" and more" if len(names) > 3 else "")
 
-    def _troubles(self, found: Search, trial: _Trial) -> list[str]:
+    def _troubles(self, found: Search, causes: Array, trial: _Trial) -> list[str]:
         named, troubles = self._named, []
-        causes = causes_of(self._probing, found, 1)[0]
         if (failed := self._failed(found)).any():
             troubles.append(
                 f"fun is not finite near the point along {named(failed)}, at any radius "

@@ -8,6 +8,7 @@ from jaxsimplex._kernels.arrays import GOLDEN, Array, namespace
 from jaxsimplex._stencils.point import Neighbourhood
 from jaxsimplex._stencils.solve import Values
 from jaxsimplex._stencils.stencil import Stencil, settle
+from jaxsimplex._stepsize.line import allowed_miss, parabola
 from jaxsimplex._stepsize.probing import (
     Probing,
     inward,
@@ -19,7 +20,6 @@ from jaxsimplex._stepsize.probing import (
 )
 from jaxsimplex._stepsize.thresholds import (
     COARSE,
-    CUBIC,
     EACH,
     FAR,
     LIMIT,
@@ -215,17 +215,15 @@ def miss_of(
     offsets, change = check_line.points - x[..., None, :], abs(jacobian) * radius
     tangents = (jacobian[..., None, :, :] * offsets[..., None, :]).sum(-1)
     departures = (on_line - probing.centre[..., None, :] - tangents)[..., None]
-    near, far = (
-        departures[..., 0, :, :] / check_line.near,
-        departures[..., 1, :, :] / check_line.far,
+    line = parabola(
+        check_line.near, departures[..., 0, :, :], check_line.far, departures[..., 1, :, :]
     )
-    curvature = (far - near) / (check_line.far - check_line.near)
 
     deviation = largest(probing.deviation(noise[..., None], change, change / radius), -1)
     gain = largest(abs(stencil.ladder.weights / stencil.ladder.multiples).sum(-2)[..., None, :], -1)
     line_gain = gain + 2**0.5 / check_line.near / (1 - check_line.near / check_line.far)
     shares = abs(offsets[..., :1, :]) / (check_line.near * radius)
-    size = abs(near - curvature * check_line.near)
+    size, curvature = abs(line.slope), line.curvature
     if check_line.third is not None:
         third = departures[..., 2, :, :] / check_line.third
         size = namespace(size).maximum(size, abs(third - curvature * check_line.third))
@@ -249,9 +247,8 @@ def check_slopes(
     # x.
     in_unit = xp.where(probing.nearby.scale[..., None, :] > 0, 1, WIDE / radius)
     trusted = xp.minimum(within, in_unit).min(-1, keepdims=True) ** 2
-    allowed = VISIBLE * line_gain * deviation + CUBIC * trusted * abs(curvature) * xp.minimum(
-        check_line.near, 1
-    )
+    quadratic = trusted * curvature * xp.minimum(check_line.near, 1)
+    allowed = allowed_miss(line_gain * deviation, quadratic)
     excess = xp.maximum(miss - allowed, 0) / xp.minimum(line_gain / gain, MOST_GAIN)
     whole = tolerance(probing.nearby.precision, 1, order / (order + 1))[..., None]
     spread = xp.maximum(

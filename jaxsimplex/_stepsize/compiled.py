@@ -91,7 +91,7 @@ def _check_and_search(probing: Probing, order: int, first: FirstRound) -> Outcom
     failed = read & ~(score <= 1) & (moves | ~moves.any(-2, keepdims=True))
 
     if is_precise(probing):
-        clearest = largest(abs(jacobian) / error, -2, read)
+        clearest = largest(probing.columns.judged_with(abs(jacobian)) / error, -2, read)
         blurred = (clearest > 1) & (LIMIT * clearest < 1) & (error > LIMIT * abs(curved) / radius)
         failed = failed | read & blurred
 

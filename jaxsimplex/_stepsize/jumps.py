@@ -84,8 +84,7 @@ def _zoom(probing: Probing, segment: _Segment) -> _Segment:
     rough = (height > 1) & (~is_first | (LOUD * rest > height))
     is_last = segment.level + 1 == _LEVELS
     # Over an interval that is still wide in units of 1, it may be a wave at a large origin.
-    # A colour's width says nothing of that, since it may move a tiny input far beyond its size.
-    is_narrow = (abs(stop - start).max(-1) < _NARROW) & (not probing.coloured)
+    is_narrow = abs(stop - start).max(-1) < _NARROW * probing.columns.unit()
     is_jump = kept & (height > VISIBLE * rest) | is_last & rough & is_narrow
     found = segment.found | segment.pending & is_jump
     pending = segment.pending & rough & ~found.any(-1, keepdims=True)

@@ -212,9 +212,8 @@ def measure_noise(
     go without keep that bound.
     `beside_x` is the change over a minute step, if that is known already.
     """
-    if probing.coloured:
-        probing, beside_x = probing.uncoloured(), None
-        length = sizes(probing.nearby)[0]
+    own, length = probing.columns.of_inputs(probing, length)
+    probing, beside_x = own, beside_x if own is probing else None
     nearby, dtype = probing.nearby, probing.nearby.x.dtype
     xp = namespace(outputs, probing.centre, *nearby)
     usual, count = sizes(nearby)[1], len(_WIDTHS)

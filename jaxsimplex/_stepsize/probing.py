@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,12 @@ from jaxsimplex._kernels.arrays import GOLDEN, Array, epsilon, is_tracer, namesp
 from jaxsimplex._kernels.releases import vary, varying_axes
 from jaxsimplex._kernels.simplex import Corners
 from jaxsimplex._stencils.point import Neighbourhood
-from jaxsimplex._stencils.sparsity import Sparsity
 from jaxsimplex._stencils.stencil import settle
 from jaxsimplex._stepsize.evaluator import PROBE, Evaluator, Found, Given, Points
 from jaxsimplex._stepsize.thresholds import LIMIT
+
+if TYPE_CHECKING:
+    from jaxsimplex._stepsize.columns import Columns
 
 State = TypeVar("State")
 
@@ -118,32 +120,18 @@ class Probing:
     Attributes:
         centre: Its values at x, `(..., m)`.
         precision: The relative precision of one value.
-        pooled: Whether the coordinates are random directions, which need only be right as a whole.
-        pattern: The one of which they are the colours, if any. It comes with the `inputs` of
-            `fun`, and with how far a unit of its colour `moves` each of those.
+        columns: What the coordinates of `nearby` stand for.
     """
 
     evaluator: Evaluator
     nearby: Neighbourhood
     centre: Array
     precision: float
-    pooled: bool = False
-    pattern: Sparsity | None = None
-    inputs: Neighbourhood | None = None
-    moves: Array = None
+    columns: "Columns"
 
     @property
     def xp(self) -> Any:
         return namespace(self.centre, *self.nearby)
-
-    @property
-    def coloured(self) -> bool:
-        return self.pattern is not None
-
-    def uncoloured(self) -> "Probing":
-        """Return the function of its own inputs, since no one line of colours suits all of them."""
-        assert self.inputs
-        return Probing(self.evaluator.through(None), self.inputs, self.centre, self.precision)
 
     def rounding(self, size: Array) -> Array:
         """Return the deviation that rounding gives a value of this size."""
@@ -178,7 +166,7 @@ class Probing:
         def on_elements(evaluator: Evaluator, tree: tuple[dict[str, Any], Given]) -> Found:
             return work(dataclasses.replace(self, evaluator=evaluator, **tree[0]), tree[1])
 
-        own = {name: getattr(self, name) for name in ("nearby", "centre", "inputs", "moves")}
+        own = {name: getattr(self, name) for name in ("nearby", "centre", "columns")}
         return self.evaluator.only(elements, on_elements, (own, given), otherwise)
 
     def _moved(self, offsets: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What follows a failed check: the noise, the search, and a cause for what may still be off."""
+"""What follows a failed check: unused inputs are left out, and the rest is searched."""
 
 from typing import NamedTuple
 
@@ -7,23 +7,18 @@ import numpy as np
 from jaxsimplex._kernels.arrays import Array, namespace
 from jaxsimplex._stencils.point import Neighbourhood
 from jaxsimplex._stepsize.check import Check
-from jaxsimplex._stepsize.colours import search_inputs
-from jaxsimplex._stepsize.noise import Noise, measure_noise
 from jaxsimplex._stepsize.probing import Probing, inward, largest, possible, shares, sizes, smallest
-from jaxsimplex._stepsize.search import Aim, Search, search
+from jaxsimplex._stepsize.steps import Task, find_steps
 from jaxsimplex._stepsize.thresholds import (
-    CLEAR,
-    CLOSE,
     COARSE,
     FALL,
     LIMIT,
-    LOUD,
     MARGIN,
-    REACH,
-    TREAD,
     VISIBLE,
 )
-from jaxsimplex._stepsize.verdict import Cause, accurate, tolerance
+from jaxsimplex._stepsize.verdict import Cause
+
+_UNSEEN = np.full((1, 1, 1), np.nan)
 
 
 class Outcome(NamedTuple):
@@ -35,6 +30,7 @@ class Outcome(NamedTuple):
         noise: `(..., m)`.
         searched: Whether the element needed a search.
         size: What the stencil's errors are measured against, if no box's check has judged them.
+        curvature: `(..., m, n)`: the most that the quadratic term may be; NaN if it was not seen.
     """
 
     jacobian: Array
@@ -46,6 +42,7 @@ class Outcome(NamedTuple):
     spent: Array
     searched: Array
     size: Array = None
+    curvature: Array = _UNSEEN
 
 
 def unused_inputs(probing: Probing, silent: Array, noise: Array) -> tuple[Array, Array]:
@@ -56,7 +53,7 @@ def unused_inputs(probing: Probing, silent: Array, noise: Array) -> tuple[Array,
     """
     xp, nearby = namespace(silent), probing.nearby
     if not possible(silent):
-        return silent[..., None, :] & False, 0
+        return silent[..., None, :] & False, np.zeros(1, int)
     steps = inward(nearby, xp.where(silent, COARSE * sizes(nearby)[1] * shares(nearby.x), 0))
     # Several slopes may cancel on one line, so they get a second.
     offsets = xp.stack([steps, steps * shares(nearby.x)], -2)
@@ -68,77 +65,12 @@ def unused_inputs(probing: Probing, silent: Array, noise: Array) -> tuple[Array,
     return silent[..., None, :] & same, spent
 
 
-def measured(probing: Probing, given: Array, unknown: Array, length: Array) -> tuple[Noise, Array]:
-    """Return the noise: as `given`, or as measured for the `unknown` outputs if that is more."""
-    found, spent = measure_noise(probing, unknown, length)
-    xp = namespace(*found, given)
-    size = xp.maximum(found.size, abs(probing.centre))
-    return found._replace(level=xp.maximum(found.level, given), size=size), spent
-
-
-def aim_for(probing: Probing, noise: Noise, outputs: Array, length: Array, degree: int) -> Aim:
-    """Start where a function that varies over this `length` would be served well."""
-    share = probing.relative(noise.level, noise.size, outputs)
-    xp, relative = namespace(share, length), share ** (1 / (degree + 3)) / CLOSE
-    # If the noise's lines had to narrow, a large coordinate may have its origin far away.
-    start = relative * xp.clip(
-        noise.width.min(-1, keepdims=True) * length / relative, xp.minimum(length, 1), length
-    )
-    # A probe is of the fourth order, and asked for more than a stencil.
-    # A Hessian gets inverted, and its probes cost little beside its pairs, so it is asked for most.
-    goal = (tolerance(share, 1, 2 / 3) / VISIBLE if degree == 1 else LOUD * share)[..., None]
-    return Aim(degree, goal, start, REACH * sizes(probing.nearby)[1])
-
-
-def causes_of(probing: Probing, found: Search, degree: int) -> Array:
-    """Return a `Cause` for each entry that may be off by more than the limit, and matters."""
-    xp, best = namespace(*found.best), found.best
-    lever, over_radius = (a**degree for a in (sizes(probing.nearby)[0][..., None, :], best.radius))
-    size = xp.where(best.rough, 0, best.size)
-    fine = accurate(
-        probing, size * lever, best.error * lever, LIMIT, np.bool_(not probing.coloured), LIMIT
-    )
-    # A term that cannot be told from 0 is measured by what the function does around it.
-    around = xp.maximum(found.steepest * over_radius, largest(size * over_radius, -1))
-    zero = (abs(best.estimate) <= best.error) & (best.error * over_radius <= LIMIT * around)
-    # An output may be nothing but the rounding of the others, like the imaginary part of |z|².
-    values = abs(probing.centre[..., None])
-    rounding = VISIBLE * probing.precision * largest(values, -2)
-    residue = (values < CLEAR * best.noise) & (best.noise < rounding)
-    zero = zero | residue & (best.change < LOUD * best.noise)
-    flat = best.change == 0
-    cause = xp.where(found.limited, int(Cause.ROUGH), int(Cause.NOISE))
-    cause = xp.where((fine & ~best.rough | zero | flat) & ~found.broken, 0, cause)
-    # A tread of a staircase is flat, and ends in a step on each side that has room.
-    step = xp.minimum(found.step_below, found.step_above)
-    below, above = (
-        (least < np.inf) | (room == 0) & ~found.walled
-        for least, room in ((found.step_below, found.below), (found.step_above, found.above))
-    )
-    on_tread = flat & below & above & (step > TREAD * best.noise) & (step < np.inf)
-    return xp.where(on_tread, int(Cause.FLAT), cause)
-
-
-class _Task(NamedTuple):
-    needed: Array
-    unknown: Array
-    length: Array
-    widest: Array
-    outcome: Outcome
-
-
-def _searched(probing: Probing, task: _Task) -> Outcome:
-    xp, old, outputs = namespace(task.needed), task.outcome, task.needed.any(-1)
-    noise, spent = measured(probing, old.noise, task.unknown & outputs, task.length)
-    aim = aim_for(probing, noise, outputs, task.length, 1)
-    aim = aim._replace(widest=xp.fmin(aim.widest, task.widest))
-    if probing.coloured:
-        whole = probing.uncoloured()
-        own = aim_for(whole, noise, outputs, sizes(whole.nearby)[0], 1)
-        found = search_inputs(probing, task.needed, noise.level, aim, own, task.widest)
-    else:
-        found = search(probing, task.needed, noise.level, aim)
-    best, causes = found.best, causes_of(probing, found, 1)
+def _searched(probing: Probing, given: tuple[Task, Outcome, Array, Array]) -> Outcome:
+    task, old, widest, enough = given
+    xp, outputs = namespace(task.needed), task.needed.any(-1)
+    limited = lambda aim, *_: aim._replace(widest=widest, enough=enough)
+    noise, found, causes, spent = find_steps(probing, task, 1, limited)
+    best = found.best
 
     # Between kinks the stencil is the more exact, which wide probes then bear out.
     gap, is_known = abs(best.estimate - old.jacobian), xp.isfinite(best.estimate)
@@ -159,8 +91,31 @@ def _searched(probing: Probing, task: _Task) -> Outcome:
         best.radius * xp.sqrt(best.change / best.higher), sizes(probing.nearby)[1][..., None, :]
     )
     radius, length = narrowest(best.radius, old.radius), narrowest(length, old.length)
-    spent = old.spent + spent + found.spent
-    return Outcome(jacobian, error, causes, radius, length, noise.level, spent, outputs.any(-1))
+    spent = old.spent + spent
+    curvature = xp.where(taken, (best.curvature + best.noise) / best.radius**2, old.curvature)
+    return Outcome(
+        jacobian,
+        error,
+        causes,
+        radius,
+        length,
+        noise.level,
+        spent,
+        outputs.any(-1),
+        None,
+        curvature,
+    )
+
+
+def search_slopes(
+    probing: Probing, task: Task, outcome: Outcome, widest: Array, enough: Array
+) -> Outcome:
+    """Search the elements that need it, and take each slope that has turned out better.
+
+    `widest` and `enough` are those of the `Aim`.
+    """
+    given = task, outcome, widest, enough
+    return probing.only(task.needed.any((-2, -1)), _searched, given, outcome)
 
 
 def repair(probing: Probing, check: Check, outcome: Outcome, given: Array) -> Outcome:
@@ -184,8 +139,8 @@ def repair(probing: Probing, check: Check, outcome: Outcome, given: Array) -> Ou
     needed = check.failed & ~unused & (~given | lost)
     unknown = check.unexplained[..., 0] | ~(outcome.noise > probing.rounding(abs(probing.centre)))
     widest = xp.where(given, outcome.radius / 2, np.inf)
-    task = _Task(needed, unknown, check.length, widest, outcome)
-    return probing.only(needed.any((-2, -1)), _searched, task, outcome)
+    task = Task(needed, outcome.noise, unknown, check.length)
+    return search_slopes(probing, task, outcome, widest, np.zeros((1, 1, 1)))
 
 
 class Radii(NamedTuple):

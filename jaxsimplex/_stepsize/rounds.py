@@ -279,7 +279,8 @@ def search_in_rounds(
         # The narrowest radius at which noise allows the goal is the likeliest to miss a kink.
         allowed = goal * yardstick(probing, new.size * (new.radius > 0), degree)
         if is_precise(probing):
-            allowed = xp.where(abs(new.estimate) > new.error, goal * new.size, allowed)
+            own = goal * probing.columns.judged_with(new.size)
+            allowed = xp.where(abs(new.estimate) > new.error, own, allowed)
         factor = (margin * from_noise / xp.maximum(allowed, goal * new.size)) ** (1 / degree)
         factor = xp.where(
             too_wide,

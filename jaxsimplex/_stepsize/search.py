@@ -4,7 +4,6 @@ It follows Shi, Xie, Xuan and Nocedal. Each entry brackets its own radius, and k
 probe. A coordinate serves its entries narrowest first, and all coordinates go out together.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -42,17 +41,28 @@ class Aim(NamedTuple):
     Attributes:
         degree: 1 for slopes, and 2 for second derivatives.
         tolerance: `(..., 1, 1)`: the relative error at which to stop.
-        start: `(..., n)`: the first radius.
-        widest: `(..., n)`: the last.
-        enough: Marks the entries that may stop, if that is not the usual verdict's to say.
+        share: `(..., 1)`: the first radius, as a share of the length.
+        width: `(..., 1)`: the share of the length over which the noise's lines fitted a polynomial.
+        length: `(..., n)`: a guess of that over which the function varies.
+        widest: A limit on each radius, besides the share `reach` of its coordinate's size.
+        enough: `(..., m, n)`: an absolute error at which an entry stops too.
     """
 
     degree: int
     tolerance: Array
-    start: Array
-    widest: Array
+    share: Array
+    width: Array
+    length: Array
+    widest: Array = np.inf
+    reach: Array = REACH
+    enough: Array = 0.0
     rounds: int = ROUNDS
-    enough: Callable[[Probe], Array] | None = None
+
+    @property
+    def start(self) -> Array:
+        """The first radius. If the lines had to narrow, a large x may have its origin far away."""
+        xp, length = namespace(self.share, self.length), self.length
+        return self.share * xp.clip(self.width * length / self.share, xp.minimum(length, 1), length)
 
 
 class Search(NamedTuple):
@@ -181,16 +191,19 @@ def search(probing: Probing, needed: Array, noise: Array, aim: Aim) -> Search:
     own, x = sizes(nearby)[0][..., None, :], abs(nearby.x)[..., None, :]
     narrowest = least_step(nearby, probing.evaluator.float32)[..., None, :]
     clean = (noise <= LOUD * probing.rounding(abs(probing.centre)))[..., None]
+    limit = xp.fmin(aim.reach * sizes(nearby)[1], aim.widest)[..., None, :]
 
     def within(radius: Array, found: Search) -> Array:
-        widest = xp.minimum(aim.widest[..., None, :], xp.maximum(found.below, found.above) / 2)
+        widest = xp.minimum(limit, xp.maximum(found.below, found.above) / 2)
         return xp.minimum(xp.maximum(radius, narrowest), widest)
 
     def enough(best: Probe) -> Array:
         lever = own**aim.degree
         size = xp.where(best.rough, 0, best.size * lever)
-        each = EACH if aim.degree == 1 else aim.tolerance  # An inverse needs the small ones too.
-        return accurate(probing, size, best.error * lever, aim.tolerance, clean, each) & ~best.rough
+        # A Hessian gets inverted, which needs its small entries too.
+        each = xp.maximum(EACH, aim.tolerance) if aim.degree == 1 else aim.tolerance
+        fine = accurate(probing, size, best.error * lever, aim.tolerance, clean, each)
+        return (fine | (best.error < aim.enough)) & ~best.rough
 
     def step(state: _State) -> _State:
         probe, below, above, spent = _probe(probing, state, noise, aim.degree)
@@ -214,8 +227,7 @@ def search(probing: Probing, needed: Array, noise: Array, aim: Aim) -> Search:
         )
         has_room = again | inside | ((low > 0) & (high > LEAST_STRIDE * low) & (high < np.inf))
 
-        done = (aim.enough or enough)(best)
-        pending = state.pending & has_room & ~done & (state.rounds + 1 < aim.rounds)
+        pending = state.pending & has_room & ~enough(best) & (state.rounds + 1 < aim.rounds)
         radius = xp.where(pending.any(-2, keepdims=True), smallest(wish, -2, pending), radius)
         found = found._replace(spent=found.spent + spent)
         return _State(found, low, high, pending, radius, state.rounds + 1)

@@ -6,15 +6,17 @@ import numpy as np
 
 from jaxsimplex._kernels.arrays import Array, norm
 from jaxsimplex._stencils.point import Neighbourhood
+from jaxsimplex._stepsize.check import length_of
+from jaxsimplex._stepsize.line import allowed_miss, parabola
 from jaxsimplex._stepsize.noise import measure_noise
 from jaxsimplex._stepsize.probing import Probing, inward, largest, least_step, shares, sizes
 from jaxsimplex._stepsize.thresholds import (
     AT_X,
     CLEAR,
     COARSE,
-    CUBIC,
     EACH,
     FAR,
+    LEAP,
     LIMIT,
     LOUD,
     MARGIN,
@@ -89,9 +91,9 @@ class StepState(NamedTuple):
         """An order that the user gave rules."""
         return self._replace(central=np.full_like(self.central, order > 1)) if order else self
 
-    def reaching(self, nearby: Neighbourhood, widest: Array) -> "StepState":
-        """Set the lengths so that no radius passes `widest`, where that is known."""
-        length, own, known = widest / COARSE, sizes(nearby)[0], (widest > 0) & (widest < np.inf)
+    def over(self, nearby: Neighbourhood, length: Array) -> "StepState":
+        """Take over the lengths that a search has changed."""
+        own, known = sizes(nearby)[0], (length != self.length(nearby)) & (length > 0)
         # A length above the size of x says that x only happens to be small, and so it stays.
         floor = np.where(known, np.where(length > own, length, COARSE * own), self.floor)
         stretch = np.where(known, length / np.maximum(own, floor), self.stretch)
@@ -120,17 +122,15 @@ def tolerance_for(probing: Probing, state: StepState, size: Array, deviation: Ar
 
     A column that only happens to be small counts as a tenth of what it has lately been.
     """
-    unit = largest(size, -1)
-    if not probing.coloured:
-        # A faint output is measured by the strong ones if it is as noisy, as are residuals. Else
-        # it may be in other units, and is measured by the same share of its own value.
-        top, centre = largest(unit, -2), abs(probing.centre[..., None])
-        alike, value = LOUD * deviation > largest(deviation, -2), np.fmax(centre, unit)
-        # It may also be nothing but the rounding of the others, as is a balance.
-        alike |= centre <= np.minimum(LOUD * probing.rounding(largest(centre, -2)), LIMIT * unit)
-        unit = np.where(alike, top, np.fmin(top, value * largest(unit / value, -2)))
-    weight = np.nan_to_num(size / unit) if probing.coloured else largest(size / unit, -2)
-    weight = np.ones_like(weight) if probing.pooled else weight
+    # A faint output is measured by the strong ones if it is as noisy, as are residuals. Else it
+    # may be in other units, and is measured by the same share of its own value.
+    peers, unit = probing.columns.by_same_input, largest(size, -1)
+    top, centre = peers(unit), abs(probing.centre[..., None])
+    alike, value = LOUD * deviation > peers(deviation), np.fmax(centre, unit)
+    # It may also be nothing but the rounding of the others, as is a balance.
+    alike |= centre <= np.minimum(LOUD * probing.rounding(peers(centre)), LIMIT * unit)
+    unit = np.where(alike, top, np.fmin(top, value * peers(unit / value)))
+    weight = probing.columns.judged_with(peers(size / unit))
     share = np.minimum(ROUGHLY * np.maximum(weight, state.weight / CLEAR), LIMIT)
     return Tolerance(share * unit, unit, np.maximum(weight, state.weight / VISIBLE))
 
@@ -166,10 +166,11 @@ def _looks_clean(
     way = inward(nearby, places[-1] * length * shares(nearby.x))[:, None] / places[-1]
     changes, spent = probing.at(way * places, elements[:, None])
     minute, near, far = np.moveaxis(changes / places, -2, 0)
-    curvature, level = (far - minute) / places[-1], np.fmax(abs(centre), abs(minute))
-    allowed = LOUD * probing.rounding(level) / places[0] + CLEAR * WHOLE[1] * abs(minute)
-    miss = abs(near - minute - curvature * places[1]) - CUBIC * abs(curvature) * places[1]
-    clean = (miss <= allowed) & (far != 0).any(-1, keepdims=True) | ~np.isfinite(centre)
+    line = parabola(places[1], changes[:, 1], places[2], changes[:, 2])
+    rounding = probing.rounding(np.fmax(abs(centre), abs(minute))) / places[0]
+    allowed = allowed_miss(CLEAR * rounding, line.curvature * places[1])
+    fits = abs(line.slope - minute) <= allowed + CLEAR * WHOLE[1] * abs(minute)
+    clean = fits & (far != 0).any(-1, keepdims=True) | ~np.isfinite(centre)
     # Rounding shows nothing over the minute step, and perhaps a whole step over the near one.
     step = changes[:, 1] * (abs(near) > VISIBLE * abs(far))
     beside_x = abs(np.where(minute == 0, step, changes[:, 0]))
@@ -187,6 +188,12 @@ def fresh_state(
     """
     own, centre = sizes(probing.nearby)[0], abs(probing.centre)
     clean, steep, beside_x, spent = _looks_clean(probing, elements, length)
+    # If the values hardly change over that length, x only happens to be small.
+    longer = length_of(probing, length[:, None], steep)
+    if (short := elements & (longer > LEAP * length).all(-1)).any():
+        length, own = (np.where(short[:, None], longer, a) for a in (length, own))
+        clean, steep, beside_x, count = _looks_clean(probing, elements, length)
+        spent = spent + count
     noisy = (elements & ~clean.all(-1) & ~(given > 0).all(-1))[:, None] & np.isfinite(centre)
     found, more = measure_noise(probing, noisy, length, 1 / 2, beside_x)
     level = np.nan_to_num(np.fmax(centre, np.where(noisy, found.size, steep)))
@@ -206,7 +213,8 @@ def fresh_state(
     )
     stretch = stretch * np.minimum(length / own, 1)
     curvature, zero = np.full((1, centre.shape[-1], own.shape[-1]), np.nan), np.zeros((1, 1, 1))
-    geometry = COARSE * own, stretch, single, pair, central, curvature, zero, 1 + zero
+    floor = np.where(own > sizes(probing.nearby)[0], own, COARSE * own)
+    geometry = floor, stretch, single, pair, central, curvature, zero, 1 + zero
     # Many outputs show at once that their noise has not faded. A few might hide it.
     fades = np.array([[centre.shape[-1] > VISIBLE and not given.any()]])
     return StepState(

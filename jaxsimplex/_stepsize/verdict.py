@@ -56,7 +56,7 @@ def traced_goal(precision: Array, degree: int, order: int = 2) -> Array:
 
 def is_precise(probing: Probing) -> bool:
     """In float64, an entry that stands out from its error is worth getting right in itself."""
-    return probing.precision < WHOLE[1] ** 2 and not probing.pooled
+    return probing.precision < WHOLE[1] ** 2
 
 
 def yardstick(probing: Probing, size: Array, degree: int = 1) -> Array:
@@ -67,12 +67,12 @@ def yardstick(probing: Probing, size: Array, degree: int = 1) -> Array:
     smallest is about 1/k of the largest by chance. So that floor rises with their number.
     """
     xp, lever = namespace(size), sizes(probing.nearby)[0][..., None, :] ** degree
-    size = found = xp.where(size > 0, size, 0)
+    size = found = probing.columns.judged_with(xp.where(size > 0, size, 0))
 
     def peaks(axis: int, weights: Array) -> tuple[Array, Array, float]:
         both = xp.stack(xp.broadcast_arrays(size, size * weights)).max(axis, keepdims=True)
         count = size.shape[axis]
-        return both[0], both[1], 1 if probing.pooled else min(count**0.5 / MANY, 1 / 3)
+        return both[0], both[1], min(count**0.5 / MANY, 1 / 3)
 
     relative = size * lever
     if size.shape[-1] > 1:
@@ -94,15 +94,16 @@ def accurate(
     Jacobian has zeros, so the second need only hold for one output of a column. And an output
     that is `clean`, and hardly changes beside the others, may be measured by them.
     """
-    if probing.pooled:
-        size, whole, each = largest(size, -1) + namespace(size).zeros_like(size), LIMIT, LIMIT
+    columns, xp = probing.columns, namespace(size, whole, each)
+    whole, each = (xp.maximum(share, columns.least_tolerance) for share in (whole, each))
+    size = columns.judged_with(size)
     clear = (error <= each * size) & (size > 0)
     in_row = error <= whole * largest(size, -1)
     if size.shape[-2] == 1:
         return clear & in_row
     slight = clean & (error <= each * abs(probing.centre[..., None]))
     in_column = slight & (error <= whole * largest(size, -2, clear))
-    served = clear.any(-2, keepdims=True) & (clean | (not probing.coloured))
+    served = clear.any(-2, keepdims=True) & clean | (columns.by_same_input(1.0 * clear) > 0)
     return clear & in_row | served & (in_row | in_column)
 
 

@@ -9,12 +9,12 @@ from jaxsimplex._kernels.simplex import Corners
 from jaxsimplex._stencils.point import Neighbourhood
 from jaxsimplex._stencils.stencil import settle
 from jaxsimplex._stepsize.evaluator import PROBE, Points
+from jaxsimplex._stepsize.line import Parabola, allowed_miss, parabola
 from jaxsimplex._stepsize.probing import Probing, choose, inward, largest, shares, unit
 from jaxsimplex._stepsize.state import SINGLE_GAIN, StepState
 from jaxsimplex._stepsize.thresholds import (
     CLEAR,
     CLOSE,
-    CUBIC,
     FAR,
     LIMIT,
     LOUD,
@@ -84,13 +84,6 @@ class Reading(NamedTuple):
     unexplained: Array
 
 
-def _parabola(changes: Array, place: Array) -> tuple[Array, Array, Array]:
-    """Return the two terms through changes at 1 and at `place`, and the first's gain of noise."""
-    a, b = place / (place - 1), 1 / (place * (1 - place))
-    linear = a * changes[:, 0] + b * changes[:, 1]
-    return linear, abs(changes[:, 0] - linear), np.sqrt(a**2 + b**2 + (a + b) ** 2)
-
-
 def _total(array: Array) -> Array:
     return array.sum(-1, keepdims=True)
 
@@ -100,7 +93,7 @@ def read_sample(probing: Probing, state: StepState, sample: Sample) -> Reading:
     (step, other), central = sample.steps.swapaxes(0, 1), sample.central
     length, radius = state.length(probing.nearby)[:, None], abs(step)
     moved, share = step != 0, radius / length
-    linear, even, gain = _parabola(sample.changes, other / step)
+    linear, even, gain = parabola(1, sample.changes[:, 0], other / step, sample.changes[:, 1])
     linear = np.where(moved, np.where(central, linear, sample.changes[:, 0]), 0)
     change, noise = abs(linear), state.noise_at(probing.centre)[..., None]
     deviation = largest(probing.deviation(noise, change, change / radius, length), -1)
@@ -108,24 +101,22 @@ def read_sample(probing: Probing, state: StepState, sample: Sample) -> Reading:
     # A second check point takes out every quadratic term, the mixed ones too.
     weights, others = np.where(moved[:, None], sample.line / step[:, None], 0).swapaxes(0, 1)
     reach, alone = _total(weights**2), abs(weights) * ~central
-    on_line = _parabola(sample.along, _total(others * weights) / reach)
-    along, curve, line_gain = choose(sample.both, on_line, (sample.along[:, 0], 0, 1))
-    unseen = np.fmax(change * share, (curve - VISIBLE * deviation) / reach)
+    on_line = parabola(1, sample.along[:, 0], _total(others * weights) / reach, sample.along[:, 1])
+    along, curve, line_gain = choose(sample.both, on_line, Parabola(sample.along[:, 0], 0, 1))
+    unseen = np.fmax(change * share, (abs(curve) - VISIBLE * deviation) / reach)
     # A remembered curvature fades: once x has drifted by a length, it is as good as unseen.
     kept = np.maximum(state.curvature * share**2, np.minimum(state.drift, 1)[:, None] * unseen)
     truncation = np.where(central, 0, np.where(np.isnan(kept), unseen, kept))
-    allowed = (
-        VISIBLE * deviation * np.sqrt(line_gain**2 + 1 + (_total(alone) + 1) ** 2)
-        + CLOSE * _total(alone * np.maximum(truncation, change * share))
-        + CUBIC * np.minimum(curve, LIMIT * abs(along))
-    )
+    spread = deviation * np.sqrt(line_gain**2 + 1 + (_total(alone) + 1) ** 2)
+    allowed = allowed_miss(spread, np.minimum(abs(curve), LIMIT * abs(along)))
+    allowed = allowed + CLOSE * _total(alone * np.maximum(truncation, change * share))
     miss = abs(along - _total(weights * linear))
     unexplained = (weights != 0) & ~(miss <= allowed)
     # Any one coordinate may be behind all of the miss, and the one sample may be a small one.
     excess = (miss - allowed) * np.minimum(miss / allowed, CLEAR) / largest(abs(weights), -1)
 
     # A curvature is a yardstick only over the radius that it calls for. A kink calls for ever less.
-    curvature = np.where(central, np.maximum(even - MARGIN * deviation, 0), np.nan)
+    curvature = np.where(central, np.maximum(abs(even) - MARGIN * deviation, 0), np.nan)
     settled = curvature < SETTLED * deviation
     size = np.where(settled, np.maximum(change, STATIONARY * curvature), change)
     cubic = np.where(

@@ -7,20 +7,17 @@ import numpy as np
 
 from jaxsimplex._kernels.arrays import Array, norm
 from jaxsimplex._stepsize.evaluator import Sampled
-from jaxsimplex._stepsize.probing import Probing, choose, largest, sizes, smallest
-from jaxsimplex._stepsize.quartic import Probe
-from jaxsimplex._stepsize.repair import Outcome, causes_of, unused_inputs
-from jaxsimplex._stepsize.search import Aim, search
+from jaxsimplex._stepsize.probing import Probing, choose, sizes
+from jaxsimplex._stepsize.repair import Outcome, search_slopes, unused_inputs
 from jaxsimplex._stepsize.state import StepState, Tolerance, fresh_state, renewed, tolerance_for
+from jaxsimplex._stepsize.steps import Task
 from jaxsimplex._stepsize.thresholds import (
     CLEAR,
     CLOSE,
     COARSE,
     LIMIT,
     LOUD,
-    MARGIN,
-    NEGLIGIBLE,
-    REACH,
+    STATIONARY,
     VISIBLE,
 )
 from jaxsimplex._stepsize.verdict import Cause
@@ -85,57 +82,46 @@ def _remeasured(
     return state.unless(faded, quieter).unless(stale, new), spent
 
 
-def _searched(
-    probing: Probing, state: StepState, seen: Reading, read: Array, failed: Array
-) -> tuple[Reading, Array, Array, Array]:
-    """Search the columns that `failed`, up to the limit.
+def _outcome(
+    seen: Reading, causes: Array, length: Array, noise: Array, spent: Array, searched: Array
+) -> Outcome:
+    found = Outcome(
+        seen.slope, seen.error, causes, seen.radius[:, 0], length, noise, spent, searched
+    )
+    return found._replace(curvature=seen.curvature)
 
-    Returns the reading, its causes, the widest radius that would do, and the count of points.
-    """
-    nearby, columns, noise = probing.nearby, failed.any(1, keepdims=True), seen.deviation
+
+def _searched(
+    probing: Probing, state: StepState, seen: Reading, read: Array, needed: Array
+) -> tuple[Reading, Outcome]:
+    """Search the `needed` entries, until they are within half of what the state allows."""
+    nearby, noise, length = probing.nearby, seen.deviation, state.length(probing.nearby)
     own, usual = sizes(nearby)
     # Under loud noise nothing shows, and nothing would stay the same.
     hidden = VISIBLE * noise * (noise <= LIMIT * abs(probing.centre[..., None]))
-    silent = (abs(seen.slope) * seen.radius <= hidden).all(1) & columns[:, 0]
+    silent = (abs(seen.slope) * seen.radius <= hidden).all(1) & needed.any(1)
     unused, spent = unused_inputs(probing, silent, noise[..., 0])
     nothing = seen._replace(slope=0, error=0, size=0, curvature=0, radius=COARSE * usual[:, None])
-    seen, columns = choose(unused, nothing, seen), columns & ~unused
+    seen = choose(unused, nothing, seen)
 
-    def with_probes(best: Probe) -> Reading:
-        # Where no probe saw more than noise, 0 is a better guess than that noise.
-        slope = np.where(abs(best.estimate) > best.error / MARGIN, best.estimate, 0)
-        size, curvature = (
-            np.where(best.rough, 0, best.size),
-            (best.curvature + best.noise) / best.radius**2,
-        )
-        new = seen._replace(
-            slope=slope, error=best.error, size=size, curvature=curvature, radius=best.radius
-        )
-        return choose(columns & np.isfinite(best.estimate), new, seen)._replace(deviation=noise)
+    certain = seen._replace(size=np.fmax(seen.size - seen.error, 0))
+    enough = _judge(probing, state, certain, read)[1].error / length[:, None] * state.slack / CLOSE
+    task = Task(needed & ~unused, noise[..., 0], np.zeros((1, 1), bool), length)
+    old = _outcome(seen, 0 * needed, length, task.noise, spent, silent.any(-1))
+    new = search_slopes(probing, task, old, length + np.inf, enough)
 
-    def enough(best: Probe) -> Array:
-        return CLOSE * _judge(probing, state, with_probes(best), read)[0] <= state.slack
-
-    aim = Aim(1, NEGLIGIBLE, state.radius(nearby, np.True_), REACH * usual, enough=enough)
-    found = search(probing, columns & read, noise[..., 0], aim)
-    best, probed = found.best, with_probes(found.best)
-    score, allowed = _judge(probing, state, probed, read)
-    causes = np.where(np.isfinite(best.estimate), causes_of(probing, found, 1), int(Cause.ROUGH))
-    doubted = (score > 1) | found.broken | (causes == Cause.FLAT)
-    causes = np.where(columns & read & doubted, causes, 0)
-    probed = probed._replace(slope=np.where(best.rough & (causes > 0), seen.slope, probed.slope))
-
-    cubic = best.higher / best.radius**3 * state.length(nearby)[:, None] / allowed.error
-    widest = np.maximum(
-        COARSE * np.minimum(own, state.length(nearby)),
-        smallest(probed.radius, -2, failed)[:, 0],
-    )
-    widest = np.fmin(widest, 1 / np.sqrt(VISIBLE * largest(cubic, -2, ~best.rough)[:, 0]))
-    return probed, causes, np.where(failed.any(1), widest, np.nan), spent + found.spent
+    radius = new.radius[:, None]
+    size = np.fmax(abs(new.jacobian), STATIONARY * new.curvature * radius * (new.causes == 0))
+    size = np.where(needed, size, seen.size)
+    seen = Reading(new.jacobian, new.error, size, new.curvature, radius, noise, seen.unexplained)
+    # A length grows only as far as a probe has shown the function to be smooth.
+    most = np.maximum(np.minimum(own, length), new.radius / COARSE)
+    length = np.where(new.length == length, length, np.minimum(new.length, most))
+    return seen, new._replace(length=np.where(unused[:, 0], usual, length))
 
 
 def _next_state(
-    probing: Probing, state: StepState, seen: Reading, read: Array, widest: Array, spent: Array
+    probing: Probing, state: StepState, seen: Reading, read: Array, length: Array, spent: Array
 ) -> StepState | None:
     """Take the radii of the element that took most points, and the order that most need."""
     nearby = probing.nearby
@@ -148,10 +134,10 @@ def _next_state(
         seen.curvature,
     )
     drift = np.where(np.isnan(seen.curvature).any(1), state.drift, 0)
-    state = state._replace(drift=drift).reaching(nearby, widest)
+    state = state._replace(drift=drift).over(nearby, length)
     length = state.length(nearby)[:, None]
     steep = np.where(read, abs(seen.slope) * length, 0)
-    steep = largest(steep, -1) if probing.pooled else steep
+    steep = probing.columns.judged_with(steep)
     state = state._replace(curvature=np.where(read, curvature * length**2, 0))
     state = renewed(state, _judge(probing, state, seen, read)[1], steep, seen.deviation)
     votes = state.central[usable].mean(0, keepdims=True)
@@ -198,11 +184,16 @@ def warm_start(
         score = _judge(probing, state, seen, read)[0]
         failed = score > state.slack
 
-    causes, widest = (score > 1) * int(Cause.NOISE), np.nan
+    causes, length = np.array(Cause.NOISE), state.length(nearby)
     if (columns := failed.any(1, keepdims=True)).any():
-        seen, found, widest, count = _searched(probing, state, seen, read, failed)
-        causes, spent = np.where(columns, found, causes), spent + count
+        seen, found = _searched(probing, state, seen, read, columns & read)
+        causes, length, spent = (
+            np.where(columns, found.causes, causes),
+            found.length,
+            spent + found.spent,
+        )
         score = _judge(probing, state, seen, read)[0]
+    causes = causes * ((score > 1) | (causes > Cause.NOISE))
     jacobian = np.where(alive[..., None] & np.isfinite(seen.slope), seen.slope, np.nan)
     causes, searched = np.where(np.isnan(jacobian), 0, causes), columns.any(2, keepdims=True)
 
@@ -211,7 +202,6 @@ def warm_start(
     slack = np.where(causes.any((1, 2), keepdims=True), np.clip(slack, 1, LOUD), 1)
     state, seen = state._replace(slack=slack), seen._replace(slope=jacobian)
     noise = np.fmax(state.noise_at(centre), probing.rounding(abs(centre)))
-    radius, length = seen.radius.min(1), state.reaching(nearby, widest).length(nearby)
     searched = searched[:, 0, 0] | measured | stale | faded
-    outcome = Outcome(jacobian, seen.error, causes, radius, length, noise, spent, searched)
-    return outcome, _next_state(probing, state, seen, read, widest, spent)
+    outcome = _outcome(seen, causes, length, noise, spent, searched)
+    return outcome, _next_state(probing, state, seen, read, length, spent)

@@ -242,4 +242,6 @@ def method_from(layers: Sequence[Mapping[str, Any]]) -> Method:
             chosen["adapt"] = True
     if chosen.get("adapt") is None:
         chosen["adapt"] = True
-    return Method(**chosen, fixed_order="order" in chosen)
+    return Method(
+        **chosen, fixed_order="order" in chosen, reads_error=chosen.get("rtol") is not None
+    )

@@ -9,6 +9,7 @@ from jaxsimplex._stencils.method import Method
 from jaxsimplex._stencils.point import Neighbourhood
 from jaxsimplex._stencils.stencil import build_stencil
 from jaxsimplex._stepsize.check import line_for_slopes, miss_of
+from jaxsimplex._stepsize.columns import Columns
 from jaxsimplex._stepsize.probing import Probing
 from jaxsimplex._stepsize.verdict import Cause, doubts_of, yardstick
 
@@ -21,7 +22,7 @@ class _NoPoints:
 
 def _probing(x, centre):
     nearby = Neighbourhood(x, 1e-5 * x, scale=0 * x, precision=np.array([EPS]))
-    return Probing(_NoPoints(), nearby, np.asarray(centre), EPS)
+    return Probing(_NoPoints(), nearby, np.asarray(centre), EPS, Columns())
 
 
 @pytest.mark.parametrize("curvature", [0.0, 50.0])
