@@ -1,6 +1,7 @@
 """An `Evaluator` for a block of elements in NumPy, a bounded number of points at a time."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 
 import jax
@@ -49,6 +50,7 @@ def _scattered(values: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     return whole
 
 
+@functools.lru_cache(8)
 def _layout(k: int, size: int, has_last: bool, extra: int) -> tuple[Array, ...]:
     """Return for each point of an element: its source, its source of moved coordinates, its move.
 

@@ -49,8 +49,11 @@ class Batch:
         self.precisions = list(map(max, self.precisions, value.precisions))
 
 
-def value_of(outcome: Sequence[Any]) -> Value | str:
-    arrays = list(map(np.asarray, outcome))
+def value_of(outcome: Sequence[Any] | Failure, point: int) -> Value | str:
+    """Return one point's part of the columns of results, or what went wrong."""
+    if isinstance(outcome, Failure):
+        return str(outcome)
+    arrays = [np.asarray(column[point]) for column in outcome]
     results = [a.astype(np.float64 if is_float(a.dtype) else a.dtype) for a in arrays]
     floats = [np.isfinite(r).any() for r in results if r.dtype.kind == "f" and r.size]
     if floats and not any(floats):

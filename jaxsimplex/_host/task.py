@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -39,6 +39,11 @@ def _refuse_tracer(error: BaseException | None) -> None:
         error = error.__cause__ or error.__context__
     if error is not None:
         raise ContractError(CLOSED_OVER) from error
+
+
+def _failure(error: BaseException) -> Failure:
+    _refuse_tracer(error)
+    return Failure.of(error)
 
 
 def _as_array(leaf: Any) -> np.ndarray:
@@ -106,11 +111,28 @@ class Task:
         try:
             result = self.fun(*args, **kwargs)
         except (Exception, SystemExit) as error:
-            _refuse_tracer(error)
-            return Failure.of(error)
-        if isinstance(result, float) and self._is_one_float and not batch:
-            return (result,)  # The commonest result needs no copy and no check.
+            return _failure(error)
         return self.read(result, batch)
+
+    def until_failure(
+        self, fun: Callable[..., Any], rows: Iterator[tuple[Any, ...]], found: list[Any]
+    ) -> Failure | None:
+        """Call `fun` on one row after another, and add to `found` what `columns` needs of each."""
+        plain = float if self._is_one_float else ()  # The commonest result needs no check.
+        for row in rows:
+            try:
+                result = fun(*row)
+            except (Exception, SystemExit) as error:
+                return _failure(error)
+            if not isinstance(result, plain):
+                if isinstance(result := self.read(result, ()), Failure):
+                    return result
+                result = result[0] if plain else result
+            found.append(result)
+        return None
+
+    def columns(self, found: list[Any]) -> list[tuple[Any, ...]]:
+        return [tuple(found)] if self._is_one_float else list(zip(*found, strict=True))
 
     def timed(self, *call: Any) -> tuple[tuple[Any, ...] | Failure, float]:
         start = time.perf_counter()

@@ -1,6 +1,7 @@
 """Lists of arrays, seen as one vector, with a name for each entry."""
 
 import dataclasses
+import functools
 import itertools
 import math
 from collections.abc import Sequence
@@ -66,7 +67,7 @@ class VectorLayout:
     def of_floats(cls, specs: Sequence[ArraySpec]) -> "VectorLayout":
         return cls.of(specs, [i for i, spec in enumerate(specs) if spec.is_float and spec.size])
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return sum(spec.size for spec in self.specs)
 
@@ -109,12 +110,13 @@ class VectorLayout:
         ]
         return jnp.concatenate(parts)
 
+    @functools.cached_property
     def _slices(self) -> list[slice]:
         ends = itertools.accumulate((spec.size for spec in self.specs), initial=0)
         return [slice(*pair) for pair in itertools.pairwise(ends)]
 
     def split(self, vector: Array) -> list[Array]:
-        pairs = zip(self._slices(), self.specs, strict=True)
+        pairs = zip(self._slices, self.specs, strict=True)
         return [vector[..., part].reshape(vector.shape[:-1] + spec.shape) for part, spec in pairs]
 
     def split_and_cast(self, vector: Array) -> list[Array]:
@@ -125,22 +127,22 @@ class VectorLayout:
         """Cut a Jacobian `(..., m, n)` of this vector into a block for each output and input."""
         return [
             matrix[..., elements, columns].reshape(matrix.shape[:-2] + out.shape + spec.shape)
-            for elements, out in zip(self._slices(), self.specs, strict=True)
-            for columns, spec in zip(inputs._slices(), inputs.specs, strict=True)
+            for elements, out in zip(self._slices, self.specs, strict=True)
+            for columns, spec in zip(inputs._slices, inputs.specs, strict=True)
         ]
 
     def block_specs(self, inputs: "VectorLayout") -> list[ArraySpec]:
         return [ArraySpec(out.shape + x.shape, x.dtype) for out in self.specs for x in inputs.specs]
 
     def entry_name(self, index: int) -> str:
-        pairs = zip(self._slices(), self.specs, strict=True)
+        pairs = zip(self._slices, self.specs, strict=True)
         return next(
             spec.entry_name(index - part.start) for part, spec in pairs if index < part.stop
         )
 
     def places_of(self, part: "VectorLayout") -> np.ndarray:
         """Return where in this vector the entries of `part` lie."""
-        slices = dict(zip(self.indices, self._slices(), strict=True))
+        slices = dict(zip(self.indices, self._slices, strict=True))
         return np.concatenate([np.arange(slices[i].start, slices[i].stop) for i in part.indices])
 
     def per_entry(self, per_spec: Sequence[object]) -> np.ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxsimplex._kernels.arrays import Array, namespace
 from jaxsimplex._stencils.point import Neighbourhood
-from jaxsimplex._stepsize.probing import Probing, largest, repeat, shares, sizes
+from jaxsimplex._stepsize.probing import Probing, largest, possible, repeat, shares, sizes
 from jaxsimplex._stepsize.thresholds import (
     CLEAR,
     CLOSE,
@@ -124,5 +124,7 @@ def jumps_off_trend(
     size = xp.maximum(size, largest(abs(terms), -1)[..., 0]) + VISIBLE * abs(below + above)
     flagged = abs(above - below - terms.sum(-1)) > xp.maximum(DOUBTED * size, least)
     none = xp.zeros(flagged.shape[:-1], np.int32)
+    if not possible(flagged):
+        return flagged, none
     segment = _Segment(offsets, changes, 0 * least, least, flagged, flagged & False, None, none)
     return probing.only(flagged.any(-1), _find_jumps, segment, (segment.found, none))

@@ -1,6 +1,7 @@
 """What all parts share: the place, a way to get values there, and a loop that can be traced."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, TypeVar
 
@@ -71,9 +72,14 @@ def smallest(array: Array, axis: int, where: Array = True) -> Array:
     return 1 / largest(1 / array, axis, where)
 
 
+@functools.lru_cache(8)
+def _shares(n: int, dtype: np.dtype) -> Array:
+    return ((1 + 2 * (GOLDEN * np.arange(1, n + 1) % 1)) / 3).astype(dtype)
+
+
 def shares(x: Array) -> Array:
     """Return a weight from 1/3 to 1 for each coordinate, no two in a simple ratio."""
-    return ((1 + 2 * (GOLDEN * np.arange(1, x.shape[-1] + 1) % 1)) / 3).astype(x.dtype)
+    return _shares(x.shape[-1], x.dtype)
 
 
 def unit(weights: Array) -> Array:
@@ -84,9 +90,10 @@ def unit(weights: Array) -> Array:
 
 def sizes(nearby: Neighbourhood) -> tuple[Array, Array]:
     """Return the size of each coordinate: as it is, and if a small one only happens to be small."""
-    xp, (below, above) = namespace(*nearby), nearby.room()
+    xp = namespace(*nearby)
     own = xp.maximum(abs(nearby.x), nearby.scale)
-    usual = xp.maximum(own, xp.where(nearby.scale > 0, 0, xp.minimum(below + above, 1)))
+    width = 1 if nearby.lower is None else xp.minimum(sum(nearby.room()), 1)
+    usual = xp.maximum(own, xp.where(nearby.scale > 0, 0, width).astype(own.dtype))
     return xp.where(own > 0, own, usual), usual
 
 

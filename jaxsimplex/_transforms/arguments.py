@@ -108,6 +108,9 @@ class Arguments:
     leaves: list[Any]
     names: list[str]
     structure: Any
+    _selections: dict[Argnums | None, Selection] = dataclasses.field(
+        default_factory=dict, init=False
+    )
 
     @classmethod
     def of(
@@ -123,6 +126,11 @@ class Arguments:
         return cls([leaf for _, leaf in pairs], names, structure)
 
     def select(self, argnums: Argnums | None) -> Selection:
+        if argnums not in self._selections:
+            self._selections[argnums] = self._select(argnums)
+        return self._selections[argnums]
+
+    def _select(self, argnums: Argnums | None) -> Selection:
         positional, keywords = (part.children() for part in self.structure.children())
         if argnums is None:
             every = positional + keywords

@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxsimplex._host.box import BoxProgram
 from jaxsimplex._host.closures import Snapshot, names_tracer
+from jaxsimplex._host.dispatch import positional
 from jaxsimplex._host.simulator import Simulator
 from jaxsimplex._host.task import CLOSED_OVER
 from jaxsimplex._kernels.arrays import is_float, is_traced
@@ -54,11 +55,6 @@ def _as_operand(leaf: Any) -> Any:
     if not isinstance(leaf, jax.Array):
         return np.array(leaf)  # A snapshot, with all its 64 bits.
     return jax.random.key_data(leaf) if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key) else leaf
-
-
-def _positional(arrays: Sequence[Any]) -> Any:
-    """Build the commonest call without the cost of a pytree."""
-    return arrays, {}
 
 
 def _own_copy(array: Any) -> Any:
@@ -108,7 +104,7 @@ def _load(
     output = OutputTree.of(declared, lambda leaf: True)
     results = tuple(map(spec_of, jax.tree.leaves(declared), output.names))
     only_arrays = structure == jax.tree.structure(((0,) * len(operands), {}))
-    arrange = _positional if only_arrays else build
+    arrange = positional if only_arrays else build
     objects = [pair for pair in zip(arguments.names, static, strict=True) if pair[1] is not None]
     snapshot = Snapshot([("fun", box.simulator.fun), *objects]) if traced else None
     program = BoxProgram(
