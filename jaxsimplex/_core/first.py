@@ -31,6 +31,7 @@ class _Plan(NamedTuple):
     """Where to evaluate. `nearby` is in the coordinates of `frame`, and `origin` in those of x.
 
     The extra points are those of the check's `line`, and then the pair that shows the `trend`.
+    A pilot has `spent` so many points.
     """
 
     origin: Neighbourhood
@@ -42,6 +43,7 @@ class _Plan(NamedTuple):
     given: Array
     line: CheckLine | None = None
     trend: Array = None
+    spent: Array = 0
 
 
 def _plan_simplices(
@@ -52,11 +54,14 @@ def _plan_simplices(
     stencil, given = build_stencil(method, origin, evaluate.float32), point.has_radius
     evaluate.check_moves(origin, stencil)
     nearby, frame = basis.frame(point, origin, method)
-    if frame is not None:
-        stencil, given = build_stencil(method, nearby), given.any()
+    framed, spent = evaluate.through(frame), 0
+    if own_sizes and not (given.any() or point.noisy):
+        nearby, spent = evaluate.policy.first_radii(framed, nearby, method.order, centre.precision)
+    if nearby is not origin:
+        stencil, given = build_stencil(method, nearby, framed.float32), given.any()
     vertices = evaluate.policy.select(nearby, stencil, method.checks)
     points = Points(stencil.corners, vertices.wanted)
-    return _Plan(origin, nearby, frame, stencil, vertices, points, given)
+    return _Plan(origin, nearby, frame, stencil, vertices, points, given, spent=spent)
 
 
 def _with_check(evaluate: Evaluator, method: Method, plan: _Plan) -> _Plan:
@@ -104,7 +109,7 @@ def _solved(
         on_line,
         usable,
         plan.given,
-        found.spent,
+        found.spent + plan.spent,
     )
 
 

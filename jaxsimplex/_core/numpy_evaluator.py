@@ -83,7 +83,7 @@ class NumpyEvaluator:
     frame: Frame | None = None
     alive: Array = np.True_
     policy = ByEntry()
-    may_jump = True
+    may_jump = may_kink = True
 
     def check_moves(self, nearby: Neighbourhood, stencil: Stencil) -> None:
         if self.raises:

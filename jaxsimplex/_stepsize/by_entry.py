@@ -8,6 +8,7 @@ from jaxsimplex._stencils.point import Neighbourhood
 from jaxsimplex._stencils.stencil import Stencil, repeated_vertices, stuck_entries
 from jaxsimplex._stepsize.check import Check, check_slopes, judged, length_of, share_within
 from jaxsimplex._stepsize.check_second import CurvatureMiss
+from jaxsimplex._stepsize.evaluator import Evaluator
 from jaxsimplex._stepsize.policy import FirstRound, Vertices
 from jaxsimplex._stepsize.probing import Probing, largest, sizes, smallest
 from jaxsimplex._stepsize.repair import Outcome, Radii, repair, unused_inputs
@@ -45,6 +46,11 @@ class ByEntry:
     """A `Policy`, in NumPy."""
 
     own_sizes = third_point = False
+
+    def first_radii(
+        self, evaluator: Evaluator, nearby: Neighbourhood, order: int, precision: float
+    ) -> tuple[Neighbourhood, Array]:
+        return nearby, 0
 
     def select(self, nearby: Neighbourhood, stencil: Stencil, checked: bool) -> Vertices:
         movable = ~stuck_entries(stencil).any(-1)

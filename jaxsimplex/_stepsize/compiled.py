@@ -14,6 +14,8 @@ from jaxsimplex._stencils.point import Neighbourhood
 from jaxsimplex._stencils.stencil import Stencil
 from jaxsimplex._stepsize.check import Check, second_differences
 from jaxsimplex._stepsize.check_second import CurvatureMiss
+from jaxsimplex._stepsize.evaluator import Evaluator
+from jaxsimplex._stepsize.pilot import widened
 from jaxsimplex._stepsize.policy import FirstRound, Vertices
 from jaxsimplex._stepsize.probing import Probing, choose, largest, sizes, smallest
 from jaxsimplex._stepsize.repair import Outcome, Radii
@@ -23,11 +25,13 @@ from jaxsimplex._stepsize.thresholds import (
     CLOSE,
     CUBIC,
     DOUBTED,
+    FALL,
     LEAP,
     LEAST_STRIDE,
     LIMIT,
     MARGIN,
     MOST_GAIN,
+    PILOT_INPUTS,
     STATIONARY,
     VISIBLE,
 )
@@ -74,6 +78,7 @@ def _check_and_search(probing: Probing, order: int, first: FirstRound) -> Outcom
 
     but for the gains of the noise. The line shows only its share of an error in one coordinate.
     A kink adds as much to that coordinate's second difference as to the error of its slope.
+    Without kinks that error is the cubic term, so the second difference q counts as 7q² / slope.
     """
     stencil, values, jacobian, given = first.stencil, first.values, first.jacobian, first.given
     xp, miss, read = namespace(jacobian), first.miss(probing), first.read(probing)
@@ -81,8 +86,11 @@ def _check_and_search(probing: Probing, order: int, first: FirstRound) -> Outcom
     alone = xp.maximum(miss.size - CUBIC * abs(miss.curvature), 0) + miss.line_gain * miss.deviation
     curved = second_differences(stencil, values) if order > 1 else xp.zeros((), radius.dtype)
     error = MARGIN * miss.gain * xp.maximum(miss.deviation, miss.size / miss.line_gain)
-    error = (error + xp.fmin(alone / miss.shares, abs(curved))) / radius
     size = sizes_of_slopes(probing, jacobian * read, abs(curved) * read / radius)
+    curvature, hidden = xp.maximum(abs(curved) - error, 0), abs(curved)
+    if not probing.evaluator.may_kink:
+        hidden = hidden * xp.fmin(FALL * hidden / (size * radius), 1)
+    error = (error + xp.fmin(alone / miss.shares, hidden)) / radius
     score = xp.where(
         read, error / (traced_goal(probing.nearby.precision, 1, order)[..., None] * size), 0
     )
@@ -90,7 +98,7 @@ def _check_and_search(probing: Probing, order: int, first: FirstRound) -> Outcom
     moves = (abs(jacobian) * read).max(-1, keepdims=True) + miss.size != 0
     failed = read & ~(score <= 1) & (moves | ~moves.any(-2, keepdims=True))
 
-    if is_precise(probing):
+    if is_precise(probing.precision):
         clearest = largest(probing.columns.judged_with(abs(jacobian)) / error, -2, read)
         blurred = (clearest > 1) & (LIMIT * clearest < 1) & (error > LIMIT * abs(curved) / radius)
         failed = failed | read & blurred
@@ -101,10 +109,10 @@ def _check_and_search(probing: Probing, order: int, first: FirstRound) -> Outcom
     outcome = first.outcome(probing, order)._replace(error=xp.where(read, error, 0), size=size)
     if given.any():
         # Such a radius stays. Where nothing changed, it must be wide enough to have shown a slope.
-        hidden = error * sizes(probing.nearby)[0][..., None, :] > LIMIT * abs(
+        unseen = error * sizes(probing.nearby)[0][..., None, :] > LIMIT * abs(
             probing.centre[..., None]
         )
-        doubted = xp.where(moves, error > DOUBTED * size, hidden) & xp.isfinite(jacobian)
+        doubted = xp.where(moves, error > DOUBTED * size, unseen) & xp.isfinite(jacobian)
         outcome = outcome._replace(causes=(failed & given & doubted) * np.int8(Cause.RADIUS))
         failed, read = failed & ~given, read & ~given
     if given.all():
@@ -112,7 +120,7 @@ def _check_and_search(probing: Probing, order: int, first: FirstRound) -> Outcom
 
     # Noise calls for a wider radius, and curvature for a narrower one.
     wider = xp.clip(LEAST_STRIDE * largest(score, -2), 1, LEAP)
-    straight = xp.maximum(1 / largest(abs(curved) / (DOUBTED * size * radius), -2), 1 / 5)
+    straight = xp.maximum(1 / largest(curvature / (DOUBTED * size * radius), -2), 1 / 5)
     start = (radius * xp.minimum(wider, straight))[..., 0, :]
     read = xp.broadcast_to(read, jacobian.shape)
     return probing.only(failed.any((-2, -1)), _searched, _Task(read, start, outcome), outcome)
@@ -122,6 +130,13 @@ class Compiled:
     """A `Policy`, for NumPy arrays and for tracers."""
 
     own_sizes = third_point = True
+
+    def first_radii(
+        self, evaluator: Evaluator, nearby: Neighbourhood, order: int, precision: float
+    ) -> tuple[Neighbourhood, Array]:
+        if is_precise(precision) or nearby.x.shape[-1] < PILOT_INPUTS:
+            return nearby, 0
+        return widened(evaluator, nearby, order)
 
     def select(self, nearby: Neighbourhood, stencil: Stencil, checked: bool) -> Vertices:
         return Vertices(np.True_, (nearby.radius > 0).all(-1))

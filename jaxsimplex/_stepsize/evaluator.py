@@ -88,6 +88,10 @@ class Evaluator(Protocol):
         """Whether the function may hold an adaptive solver or a grid, for all that is known."""
 
     @property
+    def may_kink(self) -> bool:
+        """Whether it may have a kink or a jump of any kind."""
+
+    @property
     def expected_precision(self) -> float | None:
         """That for which to plan points that go out with x. None if x should go first."""
 

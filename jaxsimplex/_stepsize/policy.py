@@ -17,6 +17,7 @@ from jaxsimplex._stencils.solve import Values
 from jaxsimplex._stencils.stencil import Stencil
 from jaxsimplex._stepsize.check import Check, CheckLine, Miss, miss_of
 from jaxsimplex._stepsize.check_second import CurvatureMiss
+from jaxsimplex._stepsize.evaluator import Evaluator
 from jaxsimplex._stepsize.probing import Probing
 from jaxsimplex._stepsize.repair import Outcome, Radii
 
@@ -91,6 +92,11 @@ class Policy(Protocol):
 
     own_sizes: bool
     third_point: bool
+
+    def first_radii(
+        self, evaluator: Evaluator, nearby: Neighbourhood, order: int, precision: float
+    ) -> tuple[Neighbourhood, Array]:
+        """Improve on the automatic radii where a pilot pays, and count its points."""
 
     def select(self, nearby: Neighbourhood, stencil: Stencil, checked: bool) -> Vertices: ...
 

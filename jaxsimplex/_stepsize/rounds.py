@@ -215,7 +215,9 @@ def _causes(probing: Probing, known: Entries, degree: int) -> Array:
     rounding = LOUD * probing.rounding(abs(probing.centre).max(-1)[..., None, None])
     residue = (abs(probing.centre)[..., None] < CLEAR * known.noise) & (known.noise < rounding)
     cause = xp.where((known.high < np.inf), np.int8(Cause.ROUGH), np.int8(Cause.NOISE))
-    cause = xp.where((known.flat > 0) & stepped, np.int8(Cause.FLAT), cause)
+    # Steps of a few last bits are noise, and the slope across them is still the best guess.
+    is_coarse = known.quantum > BEYOND_NOISE * probing.rounding(abs(probing.centre))[..., None]
+    cause = xp.where((known.flat > 0) & stepped & is_coarse, np.int8(Cause.FLAT), cause)
     return xp.where(
         fine | residue | (known.flat > 0) & ~stepped & (known.size == 0), np.int8(0), cause
     )
@@ -278,7 +280,7 @@ def search_in_rounds(
 
         # The narrowest radius at which noise allows the goal is the likeliest to miss a kink.
         allowed = goal * yardstick(probing, new.size * (new.radius > 0), degree)
-        if is_precise(probing):
+        if is_precise(probing.precision):
             own = goal * probing.columns.judged_with(new.size)
             allowed = xp.where(abs(new.estimate) > new.error, own, allowed)
         factor = (margin * from_noise / xp.maximum(allowed, goal * new.size)) ** (1 / degree)

@@ -80,6 +80,14 @@ LEAP = 900.0
 ROUNDS = 7
 """The most probes along one coordinate."""
 
+# The pilot of a traced function in float32.
+PILOT_INPUTS = 16
+"""With fewer inputs, the pilot costs as much as the searches that it saves."""
+PILOT_PAIRS = 6
+"""Its pairs of points."""
+PILOT_SIGNAL = 2000.0
+"""The change of value, in σ, that a typical slope needs over the radius to pass the check."""
+
 # Richardson's table, for rtol.
 TABLE_START = 0.04
 """Its first radius without noise, as a share of the length over which the function varies."""

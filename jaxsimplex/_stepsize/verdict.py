@@ -54,9 +54,9 @@ def traced_goal(precision: Array, degree: int, order: int = 2) -> Array:
     return namespace(best).minimum(LIMIT / EACH * CLOSE * best, LIMIT)
 
 
-def is_precise(probing: Probing) -> bool:
+def is_precise(precision: float) -> bool:
     """In float64, an entry that stands out from its error is worth getting right in itself."""
-    return probing.precision < WHOLE[1] ** 2
+    return precision < WHOLE[1] ** 2
 
 
 def yardstick(probing: Probing, size: Array, degree: int = 1) -> Array:

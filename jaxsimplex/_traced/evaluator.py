@@ -68,6 +68,7 @@ class TileEvaluator:
     sharing: Sharing | None = None
     frame: Frame | None = None
     may_jump: bool = False
+    may_kink: bool = False
     most: int = 0
     one_place: bool = False
     policy = Compiled()

@@ -33,6 +33,7 @@ from jaxsimplex._traced.hazards import (
     check_compiler,
     draws_apart,
     may_jump,
+    may_kink,
     precisions,
     refuse_collectives,
     warn_of_box,
@@ -290,6 +291,7 @@ def _answer(
         mesh=method.mesh,
         sharing=sharing,
         may_jump=method.checks and may_jump(program.jaxpr, inputs.indices),
+        may_kink=method.checks and may_kink(program.jaxpr, inputs.indices),
         most=most,
         one_place=one_place,
     )

@@ -30,6 +30,70 @@ Rule = Callable[[Any, Any, float], float]
 """Maps an equation, one of its results and the highest level of its operands to that result's."""
 
 _CARRY_BITS = ("bitcast_convert_type", "pure_callback", CALLBACK)
+_SMOOTH = frozenset(
+    [
+        "add",
+        "add_any",
+        "sub",
+        "neg",
+        "mul",
+        "div",
+        "square",
+        "integer_pow",
+        "pow",
+        "sqrt",
+        "rsqrt",
+        "exp",
+        "exp2",
+        "expm1",
+        "log",
+        "log1p",
+        "logistic",
+        "sin",
+        "cos",
+        "tan",
+        "atan",
+        "sinh",
+        "cosh",
+        "tanh",
+        "asinh",
+        "erf",
+        "erfc",
+        "lgamma",
+        "real",
+        "imag",
+        "complex",
+        "conj",
+        "broadcast_in_dim",
+        "concatenate",
+        "stack",
+        "unstack",
+        "split",
+        "slice",
+        "dynamic_slice",
+        "dynamic_update_slice",
+        "pad",
+        "reshape",
+        "squeeze",
+        "tile",
+        "transpose",
+        "rev",
+        "copy",
+        "copy_p",
+        "convert_element_type",
+        "gather",
+        "scatter",
+        "scatter-add",
+        "reduce_sum",
+        "reduce_prod",
+        "cumsum",
+        "dot_general",
+        "conv_general_dilated",
+        "fft",
+        "cholesky",
+        "triangular_solve",
+    ]
+)
 _MANTISSAS = {"BF16": 7, "F16": 10, "TF32": 10, "F32": 23, "F64": 52}
 _DRAWS = ("random_bits", "random_split", "random_fold_in")
 
@@ -166,6 +230,14 @@ def may_jump(jaxpr: Any, varying: Sequence[int]) -> bool:
         return equation.primitive.name in ("floor", "ceil", "round") or id(equation) in tests
 
     return any(map(is_step, reached))
+
+
+def may_kink(jaxpr: Any, varying: Sequence[int]) -> bool:
+    """Return whether x reaches any operation that is not known to be smooth."""
+    return not all(
+        equation.primitive.name in _SMOOTH and all(map(_precision_of, equation.outvars))
+        for equation in _reached(jaxpr, varying)
+    )
 
 
 def _draws_by_batch(equation: Any) -> bool:
