@@ -56,7 +56,7 @@ notebooks: .venv/installed-notebooks
 	$(BIN)/jupyter execute --inplace --NotebookClient.record_timing=False notebooks/*.ipynb
 
 bench: .venv/installed-bench
-	for name in kernels host executors soak sparse mesh device; do $(BIN)/python -m benchmarks.$$name || exit; done
+	for name in kernels host executors soak sparse mesh device interfaces; do $(BIN)/python -m benchmarks.$$name || exit; done
 
 accuracy: .venv/installed-bench .venv/installed-test
 	JAXSIMPLEX_SWEEP=1 $(BIN)/python -m pytest --quiet --numprocesses auto -m sweep

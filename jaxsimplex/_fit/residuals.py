@@ -1,5 +1,6 @@
 """The model as the search sees it: weighted residuals at coordinates, within a budget of runs."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,11 @@ class Point(NamedTuple):
     chi2: float
 
 
+def _squares(vector: np.ndarray) -> float:
+    """Sum them without NumPy's BLAS, whose threads would fight with those of SciPy's own."""
+    return float(np.einsum("i,i", vector, vector))
+
+
 class Residuals:
     """Evaluates the start at once, and keeps the `best` of all points."""
 
@@ -31,13 +37,13 @@ class Residuals:
         self._max_runs, self._bar, self._asked = max_runs, bar, 0
         self.best = Point(parameters.start, np.array(np.nan), np.inf)
         self.at([parameters.start])
-        self._data_size = float(np.linalg.norm(data.values / data.sigma))
+        self._data_size = math.sqrt(_squares(data.values / data.sigma))
 
     def variation(self, point: Point) -> float:
         """Return the norm of the predictions about their mean, each over its sigma."""
         predictions = point.residuals * self.data.sigma + self.data.values
         mean = np.average(predictions, weights=(self.data.sigma.min() / self.data.sigma) ** 2)
-        return float(np.linalg.norm((predictions - mean) / self.data.sigma))
+        return math.sqrt(_squares((predictions - mean) / self.data.sigma))
 
     def size(self, point: Point) -> float:
         """Return a bound on the norm of the predictions, each over its sigma."""
@@ -60,7 +66,7 @@ class Residuals:
         x = np.array([parameters.values(coordinates[k])[parameters.is_float] for k in inside])
         for k, row in zip(inside, self.evaluate(x), strict=True):
             residuals = (row - self.data.values) / self.data.sigma
-            if np.isfinite(chi2 := float(residuals @ residuals)):
+            if np.isfinite(chi2 := _squares(residuals)):
                 points[k] = Point(points[k].u, residuals, chi2)
         self.best = min(self.best, *points, key=lambda point: point.chi2)
         self._asked += len(inside)

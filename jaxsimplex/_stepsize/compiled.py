@@ -25,7 +25,7 @@ from jaxsimplex._stepsize.thresholds import (
     CLOSE,
     CUBIC,
     DOUBTED,
-    FALL,
+    GROWTH,
     LEAP,
     LEAST_STRIDE,
     LIMIT,
@@ -78,7 +78,7 @@ def _check_and_search(probing: Probing, order: int, first: FirstRound) -> Outcom
 
     but for the gains of the noise. The line shows only its share of an error in one coordinate.
     A kink adds as much to that coordinate's second difference as to the error of its slope.
-    Without kinks that error is the cubic term, so the second difference q counts as 7q² / slope.
+    Without kinks that error is the cubic term, so the second difference q counts as 20q² / slope.
     """
     stencil, values, jacobian, given = first.stencil, first.values, first.jacobian, first.given
     xp, miss, read = namespace(jacobian), first.miss(probing), first.read(probing)
@@ -89,7 +89,7 @@ def _check_and_search(probing: Probing, order: int, first: FirstRound) -> Outcom
     size = sizes_of_slopes(probing, jacobian * read, abs(curved) * read / radius)
     curvature, hidden = xp.maximum(abs(curved) - error, 0), abs(curved)
     if not probing.evaluator.may_kink:
-        hidden = hidden * xp.fmin(FALL * hidden / (size * radius), 1)
+        hidden = hidden * xp.fmin(GROWTH * hidden / (size * radius), 1)
     error = (error + xp.fmin(alone / miss.shares, hidden)) / radius
     score = xp.where(
         read, error / (traced_goal(probing.nearby.precision, 1, order)[..., None] * size), 0

@@ -18,8 +18,6 @@ from jaxsimplex._stepsize.thresholds import (
 )
 from jaxsimplex._stepsize.verdict import Cause
 
-_UNSEEN = np.full((1, 1, 1), np.nan)
-
 
 class Outcome(NamedTuple):
     """A Jacobian `(..., m, n)` with its error and causes, and what it took.
@@ -30,7 +28,7 @@ class Outcome(NamedTuple):
         noise: `(..., m)`.
         searched: Whether the element needed a search.
         size: What the stencil's errors are measured against, if no box's check has judged them.
-        curvature: `(..., m, n)`: the most that the quadratic term may be; NaN if it was not seen.
+        curvature: `(..., m, n)`: a bound on the quadratic term, if a `StepState` is to learn it.
     """
 
     jacobian: Array
@@ -42,7 +40,7 @@ class Outcome(NamedTuple):
     spent: Array
     searched: Array
     size: Array = None
-    curvature: Array = _UNSEEN
+    curvature: Array = None
 
 
 def unused_inputs(probing: Probing, silent: Array, noise: Array) -> tuple[Array, Array]:
@@ -92,19 +90,11 @@ def _searched(probing: Probing, given: tuple[Task, Outcome, Array, Array]) -> Ou
     )
     radius, length = narrowest(best.radius, old.radius), narrowest(length, old.length)
     spent = old.spent + spent
-    curvature = xp.where(taken, (best.curvature + best.noise) / best.radius**2, old.curvature)
-    return Outcome(
-        jacobian,
-        error,
-        causes,
-        radius,
-        length,
-        noise.level,
-        spent,
-        outputs.any(-1),
-        None,
-        curvature,
-    )
+    new = Outcome(jacobian, error, causes, radius, length, noise.level, spent, outputs.any(-1))
+    if old.curvature is None:
+        return new
+    curvature = (best.curvature + best.noise) / best.radius**2
+    return new._replace(curvature=xp.where(taken, curvature, old.curvature))
 
 
 def search_slopes(

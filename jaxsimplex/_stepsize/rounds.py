@@ -36,6 +36,7 @@ from jaxsimplex._stepsize.thresholds import (
     STRAIGHT,
     STRIDE,
     TREND,
+    VISIBLE,
 )
 from jaxsimplex._stepsize.verdict import Cause, is_precise, yardstick
 
@@ -200,7 +201,7 @@ def _learn(
         (estimate, error, size, xp.where(rough, -radius, radius), misfit),
         (old.estimate, was, old.size, old.radius, old.misfit),
     )
-    high = xp.where(noise > CLEAR * old.noise, np.inf, old.high)
+    high = xp.where(noise > VISIBLE * old.noise, np.inf, old.high)
     low, high = choose(
         too_wide, (old.low, xp.minimum(high, radius)), (xp.maximum(old.low, radius), high)
     )

@@ -65,6 +65,8 @@ CUBIC = 1e-2
 """The share of the quadratic term that a falling cubic term may add to the check's miss."""
 FALL = 7.0
 """Terms fall if each is so many times the next but one. A kink gives 6.9 at any radius."""
+GROWTH = 20.0
+"""Without kinks, the cubic term is taken as at most this times (quadratic term)² / linear term."""
 MOST_GAIN = 5.0
 """The most by which a miss is put down to noise that the check points magnify."""
 

@@ -122,7 +122,10 @@ class TileEvaluator:
         def on_element(tree: tuple[CallArrays, Frame | None, Given]) -> Found:
             return work(dataclasses.replace(probing, element=tree[0], frame=tree[1]), tree[2])
 
-        return only_where(elements, on_element, (self.element, self.frame, given), otherwise)
+        n = self.inputs.size
+        axes = n if self.frame is None else self.frame.origin.shape[-1]
+        tree, numbers = (self.element, self.frame, given), n * (4 * axes + 8)  # Those of a round.
+        return only_where(elements, on_element, tree, otherwise, numbers)
 
     def values(self, points: Points) -> Sampled:
         corners, moves = points.corners, points.moves

@@ -37,14 +37,20 @@ Found = TypeVar("Found")
 # A turn of the loop takes one element in so many. On an accelerator a small turn is no faster.
 _CPU_SHARE, ACCELERATOR_SHARE = 32, 8
 
+# Nor is a turn on a CPU, below so many numbers: XLA's code for those can be eight times slower.
+_TURN_NUMBERS = 2**13
+
 Mapped = tuple[tuple[bool, ...], ...]
 """For each operand, which of the batch's axes it has. They come first, outermost first."""
 
 
 def only_where(
-    marked: Array, work: Callable[[PyTree], Found], given: PyTree, otherwise: Found
+    marked: Array, work: Callable[[PyTree], Found], given: PyTree, otherwise: Found, numbers: int
 ) -> Found:
-    """Return `work(given)` if the scalar `marked` is true, and else `otherwise`."""
+    """Return `work(given)` if the scalar `marked` is true, and else `otherwise`.
+
+    The points that `work` evaluates at once hold about so many `numbers`.
+    """
     if not is_tracer(marked):
         return work(given) if marked else otherwise
     arrays, merge = partition(given)
@@ -57,9 +63,8 @@ def only_where(
 
     before = list(map(typed, jax.tree.leaves(otherwise), traced.out_avals))
     operands = [*traced.consts, *arrays]
-    found = _sparingly.bind(
-        *vary_alike([marked, *before]), *operands, work=traced.jaxpr, mapped=((),) * len(operands)
-    )
+    params = {"work": traced.jaxpr, "mapped": ((),) * len(operands), "numbers": numbers}
+    found = _sparingly.bind(*vary_alike([marked, *before]), *operands, **params)
     result: Found = jax.tree.unflatten(jax.tree.structure(shapes), found)
     return result
 
@@ -69,11 +74,22 @@ def _run(work: Any, like: Sequence[Array], *operands: Array) -> list[Array]:
     return [vary(new, varying_axes(jax.typeof(old))) for new, old in zip(found, like, strict=True)]
 
 
+def _width(size: int, share: int, numbers: int) -> int:
+    """Return how many of `size` elements one turn takes."""
+    filled = min(math.ceil(_TURN_NUMBERS / numbers), math.ceil(size / ACCELERATOR_SHARE))
+    return max(math.ceil(size / share), filled)
+
+
 def _in_turns(
-    work: Any, mapped: Mapped, share: int, marked: Array, results: list[Array], *operands: Array
+    work: Any,
+    mapped: Mapped,
+    width_for: Callable[[int], int],
+    marked: Array,
+    results: list[Array],
+    *operands: Array,
 ) -> list[Array]:
     """Replace the `results` of the marked elements of a batch that lies on one device."""
-    shape, width = marked.shape, math.ceil(marked.size / share)
+    shape, width = marked.shape, width_for(marked.size)
 
     def at(index: Array) -> list[Array]:
         place = jnp.unravel_index(index, shape) if len(shape) > 1 else [index]
@@ -147,7 +163,9 @@ def _in_groups(function: Callable[..., list[Array]], mapped: Mapped, axis: int, 
 
 
 @own_arithmetic()
-def _replace(marked: Array, *arrays: Array, work: Any, mapped: Mapped, share: int) -> list[Array]:
+def _replace(
+    marked: Array, *arrays: Array, work: Any, mapped: Mapped, numbers: int, share: int
+) -> list[Array]:
     count = len(work.outvars)
     if not marked.ndim or any(map(jax.export.is_symbolic_dim, marked.shape)):
         # A batch of unknown size cannot be cut, so all of it is run if any element is marked.
@@ -165,7 +183,8 @@ def _replace(marked: Array, *arrays: Array, work: Any, mapped: Mapped, share: in
         return list(arrays[:count])
 
     def in_turns(marked: Array, *arrays: Array) -> list[Array]:
-        return _in_turns(work, mapped, share, marked, list(arrays[:count]), *arrays[count:])
+        width_for = functools.partial(_width, share=share, numbers=numbers)
+        return _in_turns(work, mapped, width_for, marked, list(arrays[:count]), *arrays[count:])
 
     every = ((True,) * marked.ndim,) * (1 + count) + mapped
     for axis, size in enumerate(marked.shape):
@@ -174,22 +193,26 @@ def _replace(marked: Array, *arrays: Array, work: Any, mapped: Mapped, share: in
         return in_turns(marked, *arrays)
 
 
-def _eagerly(marked: Array, *arrays: Array, work: Any, mapped: Mapped) -> list[Array]:
+def _eagerly(marked: Array, *arrays: Array, work: Any, **params: Any) -> list[Array]:
     if not np.any(marked):
         return list(arrays[: len(work.outvars)])
-    run = functools.partial(_sparingly.bind, work=work, mapped=mapped)
+    run = functools.partial(_sparingly.bind, work=work, **params)
     with jax.disable_jit(False):
         return jax.jit(run)(marked, *arrays)  # type: ignore[no-any-return]
 
 
-def _batch(arrays: Sequence[Array], axes: Sequence[Any], *, work: Any, mapped: Mapped) -> Any:
+def _batch(
+    arrays: Sequence[Array], axes: Sequence[Any], *, work: Any, mapped: Mapped, numbers: int
+) -> Any:
     count, pairs = 1 + len(work.outvars), list(zip(arrays, axes, strict=True))
     like = next(jnp.moveaxis(a, axis, 0) for a, axis in pairs if axis is not None)
     # This broadcasts what is not mapped, with the sharding of the rest.
     own = jax.vmap(lambda _, *own: own, (0, *axes[:count]))(like, *arrays[:count])
     others = [a if axis is None else jnp.moveaxis(a, axis, 0) for a, axis in pairs[count:]]
     mapped = tuple((axis is not None, *has) for axis, has in zip(axes[count:], mapped, strict=True))
-    return _sparingly.bind(*own, *others, work=work, mapped=mapped), [0] * (count - 1)
+    return _sparingly.bind(*own, *others, work=work, mapped=mapped, numbers=numbers), [0] * (
+        count - 1
+    )
 
 
 def _lower(context: Any, *operands: Any, **params: Any) -> Any:
@@ -202,7 +225,7 @@ _sparingly = jex.Primitive("jaxsimplex_sparingly")
 _sparingly.multiple_results = True
 _sparingly.def_impl(_eagerly)
 _sparingly.def_effectful_abstract_eval(
-    lambda marked, *types, work, mapped: (list(types[: len(work.outvars)]), work.effects)
+    lambda marked, *types, work, **_: (list(types[: len(work.outvars)]), work.effects)
 )
 batching.primitive_batchers[_sparingly] = _batch
 mlir.register_lowering(_sparingly, _lower)

@@ -154,3 +154,14 @@ def test_a_gradient_that_is_rightly_zero_gives_no_warning(stencil):
     for fun in (lambda x: x[0] * x[1], lambda x: x @ x, lambda x: 1e6 + x @ x, np.prod):
         assert_allclose(jax.grad(jsx.blackbox(fun, stencil=stencil))(jnp.zeros(2)), 0, atol=1e-8)
     assert np.isfinite(jax.hessian(jsx.blackbox(lambda x: 1e6 + x @ x))(jnp.zeros(2))).all()
+
+
+def test_a_stop_iteration_from_fun_is_a_failure_like_any_other():
+    def fun(x):
+        return next(iter([wavy(x)] * bool(x[0] < 1)))
+
+    box = jsx.blackbox(fun, on_error="nan")
+    with pytest.warns(jsx.AccuracyWarning, match="StopIteration"):
+        values = np.asarray(jax.vmap(box)(np.stack([X, X + 1, X - 1])))
+    assert_allclose(values, [wavy(X), np.nan, wavy(X - 1)])
+    assert (box.stats.runs, box.stats.failed) == (3, 1)

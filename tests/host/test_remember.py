@@ -210,3 +210,9 @@ def test_a_plain_box_that_keeps_searching_says_so_once(caplog):
         _walk(box, PATH * 3)
     assert len(caplog.records) == 1 and "remember=True" in caplog.text
     assert box.stats.searches == 18 and "failed=0" in repr(box.stats)
+
+
+@pytest.mark.parametrize("x", [1e-12, -3e-6])
+def test_a_start_that_only_happens_to_be_tiny_sees_the_steps_further_out(x):
+    fun = SPOILERS["rounded inside"](lambda x: 2 + np.sin(x[0]))
+    assert_allclose(jsx.grad(jsx.blackbox(fun, remember=True))(np.array([x])), 1, rtol=1e-2)

@@ -10,6 +10,8 @@ from jaxsimplex._stencils.point import Neighbourhood
 from jaxsimplex._stencils.stencil import build_stencil
 from jaxsimplex._stepsize.check import line_for_slopes, miss_of
 from jaxsimplex._stepsize.columns import Columns
+from jaxsimplex._stepsize.line import parabola
+from jaxsimplex._stepsize.pilot import noise_to_signal
 from jaxsimplex._stepsize.probing import Probing
 from jaxsimplex._stepsize.verdict import Cause, doubts_of, yardstick
 
@@ -52,3 +54,21 @@ def test_the_doubts_name_the_first_entry_of_each_cause():
         Cause.NOISE: 3,
         Cause.ROUGH: 1,
     }
+
+
+@pytest.mark.parametrize("places", [(1.0, -1.0), (0.3, 2.0)])
+def test_a_parabola_gives_its_terms_and_the_gain_of_the_noise(places):
+    near, far = places
+    found = parabola(near, 3 * near + 5 * near**2, far, 3 * far + 5 * far**2)
+    assert_allclose(found[:2], [3, 5])
+    at_x, first, second = np.random.default_rng(0).normal(size=(3, 20_000))
+    noisy = parabola(near, first - at_x, far, second - at_x)
+    assert_allclose(noisy.slope.std(), noisy.gain, rtol=0.03)
+
+
+def test_a_pilot_measures_the_noise_beside_the_size_of_one_slope():
+    rng = np.random.default_rng(0)
+    steps = rng.choice([-1, 1], (2000, 6, 50)) / 50**0.5
+    points = np.concatenate([steps, -steps], 1)
+    values = 4 * points.sum(-1) + 9 * (points**2).sum(-1) + 1e-2 * rng.normal(size=(2000, 12))
+    assert_allclose(np.median(noise_to_signal(values[..., None], 0.0)), 1e-2 / 4, rtol=0.2)

@@ -135,7 +135,7 @@ def test_only_the_elements_that_failed_are_evaluated_again(float32):
     found = np.asarray(gradient(points))
     assert_allclose(found, -1 / (points - 1) ** 2, rtol=1e-2)
     # Devices that have nothing to do may repeat an element, since all take their turns together.
-    assert len(spy.points) < 128 * 10 + 16 * 3 * 16
+    assert len(spy.points) < 128 * 10 + 16 * 4 * 16
     spy.points.clear()
     points[5, 3] = 3
     others = np.arange(128).reshape(8, 16) != 5 * 16 + 3
@@ -268,3 +268,47 @@ def test_adapt_false_evaluates_the_papers_vertices_alone():
     assert_allclose(jsx.grad(spy, adapt=False)(x), wavy_gradient(x), rtol=1e-8)
     arms = np.asarray(jsx.arms(3)) * np.finfo(float).eps ** (1 / 3) * abs(x)
     assert_allclose(np.sort(spy.points, 0), np.sort([*(x + arms), *(x - arms)], 0), rtol=1e-15)
+
+
+def _mean_of_waves(x):
+    return 20 + jnp.mean(x + jnp.sin(x) / 8)
+
+
+@eager_and_jit
+def test_the_pilot_spares_a_search_where_rounding_would_spoil_the_stencil(run, float32):
+    x = np.random.default_rng(0).normal(size=100).astype("f")
+    found, truth = run(jsx.estimate(_mean_of_waves))(x), (1 + np.cos(x) / 8) / 100
+    assert_allclose(found.gradient, truth, rtol=1e-2)
+    assert found.ok and found.evaluations == 3 * 101 + 4 + 12
+    assert abs(jsx.grad(_mean_of_waves, adapt=False)(x) / truth - 1).max() > 1e-2
+
+
+def test_the_pilot_keeps_to_bounds_and_leaves_a_given_radius_alone(float32):
+    spy, x = Spy(_mean_of_waves), np.linspace(0, 1, 20, dtype="f")
+    assert_allclose(jsx.grad(spy, bounds=(0, 1))(x), (1 + np.cos(x) / 8) / 20, rtol=1e-2)
+    assert np.min(spy.points) >= 0 and np.max(spy.points) <= 1
+    found = jsx.estimate(_mean_of_waves, radius=0.05)(x)
+    assert found.evaluations == 3 * 21 + 4 and np.all(found.radius == np.float32(0.05))
+
+
+@pytest.mark.parametrize(
+    "steps", [jnp.floor, lambda x: (x > 0).astype("f")], ids=["floor", "threshold"]
+)
+def test_the_pilot_does_not_turn_steps_into_a_slope_in_silence(steps, float32):
+    x = np.linspace(-3.05, 3.05, 20, dtype="f")
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        found = jsx.grad(lambda x: 5 + steps(x).sum())(x)
+    assert caught or not found.any()
+
+
+def test_slopes_that_rounding_leaves_in_doubt_are_not_set_to_zero(float32):
+    x = np.random.default_rng(0).normal(size=15).astype("f")
+    with pytest.warns(jsx.AccuracyWarning):
+        found = jsx.grad(lambda x: 3e4 + jnp.sum(x + jnp.sin(x) / 2))(x)
+    assert_allclose(found, 1 + np.cos(x) / 2, atol=0.25)
+
+
+def test_a_weak_kink_among_many_inputs_does_not_pass_for_curvature(float32):
+    x = np.linspace(1, 2, 64, dtype="f")
+    found = jsx.estimate(lambda y: jnp.sum(y) + 0.015 * jnp.abs(y[7] - x[7] - 1e-3))(x)
+    assert not found.ok or np.isclose(found.gradient[7], 0.985, rtol=1e-2)

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 
 import jaxsimplex as jsx
 from jaxsimplex._traced import capacity, hazards
+from jaxsimplex._traced.hazards import may_kink
 from tests.helpers import both_paths, eager_and_jit, namespace, on, relative_error
 from tests.project.scripts import run_python
 
@@ -190,3 +191,20 @@ def test_a_renamed_table_of_jax_costs_only_the_deferred_jvp(tmp_path):
         "for d in (jax.grad, jax.jacfwd, jax.hessian): print(f'{d(jax.checkpoint(box))(2.0):.1f}')"
     )
     assert run_python(script, tmp_path).split() == ["12.0"] * 3
+
+
+@pytest.mark.parametrize(
+    ("fun", "kinks"),
+    [
+        (lambda x: jax.nn.gelu(jnp.outer(x, x)).mean(), False),
+        (lambda x: jax.lax.scan(lambda s, u: (jnp.sin(s + u), s), x[0], x)[0], False),
+        (lambda x: jnp.abs(jnp.arange(3.0) - 1) @ x, False),
+        (lambda x: jax.lax.scan(lambda s, u: (jax.nn.relu(s + u), s), x[0], x)[0], True),
+        (lambda x: jax.lax.cond(x[0] > 0, jnp.sin, jnp.cos, x), True),
+        (lambda x: jnp.arange(3.0)[x.astype(int)] * x, True),
+        (jnp.sort, True),
+    ],
+)
+def test_a_function_counts_as_smooth_only_if_all_that_x_reaches_is(fun, kinks):
+    jaxpr = jax.make_jaxpr(fun)(jnp.ones(3)).jaxpr
+    assert may_kink(jaxpr, [len(jaxpr.constvars)]) == kinks
