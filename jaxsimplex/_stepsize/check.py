@@ -122,7 +122,10 @@ def share_within(x: Array, radius: Array) -> Array:
 
 
 def length_of(probing: Probing, radius: Array, spread: Array) -> Array:
-    """Return the size of x, or more if values that `spread` so little show it to be no limit."""
+    """Return the size of x, or more if values that `spread` so little show it to be no limit.
+
+    That is max(|x|, radius·|f| / spread), but at most a tenth of a usual size for a tiny x.
+    """
     xp, (own, usual) = namespace(spread), sizes(probing.nearby)
     share = (spread / abs(probing.centre)).max(-1, keepdims=True)
     return xp.fmax(own, xp.minimum(radius[..., 0, :] / share, COARSE * usual))
@@ -137,7 +140,10 @@ def judged(
     whole: Array,
     length: Array,
 ) -> Check:
-    """Compare the `excess` of the miss, and the `floor` of known noise, with each entry's size."""
+    """Compare the error, 2·`excess` of the miss + `floor` of known noise, with each entry's size.
+
+    An entry that is `within` its coordinate's size for only a share of the radius counts that much.
+    """
     error, unexplained = MARGIN * excess + floor, ~(excess <= 0)
     failed = ~accurate(probing, size, error, whole, ~unexplained)
     if possible(within < 1):
@@ -239,12 +245,14 @@ def check_slopes(
     check_line: CheckLine,
     found: Miss,
 ) -> Check:
-    """Judge a box's `jacobian`, entry by entry. It came from the `values` of `order` simplices."""
+    """Judge a box's `jacobian`, entry by entry. It came from the `values` of `order` simplices.
+
+    The excess is what the miss has above `allowed_miss`, over the gain of the line's own noise.
+    """
     xp, x, radius = namespace(jacobian), probing.nearby.x, abs(stencil.radius)[..., None, :]
     change, within = abs(jacobian) * radius, share_within(x[..., None, :], radius)
     miss, curvature, deviation, gain, line_gain, _ = found
-    # A curvature excuses a miss only over a radius that is small beside x, and beside the unit of
-    # x.
+    # A curvature excuses a miss only over a radius that is small beside both x and its unit.
     in_unit = xp.where(probing.nearby.scale[..., None, :] > 0, 1, WIDE / radius)
     trusted = xp.minimum(within, in_unit).min(-1, keepdims=True) ** 2
     quadratic = trusted * curvature * xp.minimum(check_line.near, 1)
@@ -260,8 +268,7 @@ def check_slopes(
     if order == 1 or not possible(check.failed):
         return check
 
-    # At a stationary point the slope is lost beside the curvature, which the far point must bear
-    # out.
+    # At a stationary point the slope is lost beside the curvature. The far point must confirm that.
     curvatures = STATIONARY * xp.minimum(
         _curvatures(stencil, values), MOST_GAIN * x.shape[-1] * abs(curvature)
     )

@@ -1,4 +1,4 @@
-"""The search under `sparsity`. The inputs of a colour move together, but each by its own radius.
+"""The columns under `sparsity`. The inputs of a colour move together, but each by its own radius.
 
 Each input is an element of its own, with the outputs that read it. So one search serves them all.
 """

@@ -90,7 +90,11 @@ class Noise(NamedTuple):
 
 
 def read_line(changes: Array, centre: Array, precision: float) -> Line:
-    """Read the `changes` at the places of a line, `(..., 8, m)`."""
+    """Read the `changes` at the places of a line, `(..., 8, m)`.
+
+    In polynomials that are orthonormal over the places, noise gives every coefficient the deviation
+    σ. So σ is √(π/2) times the mean size of those of degree 4 to 7, or of 6 and 7 if they fall.
+    """
     xp = namespace(changes, centre)
 
     def weighted(weights: np.ndarray) -> Array:

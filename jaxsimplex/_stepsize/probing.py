@@ -150,7 +150,8 @@ class Probing:
         """Return that of values `(..., m, n)` which have changed so much, on these `slopes`.
 
         A stable function rounds its result, and is exact for an x that is off by one rounding.
-        That may be as coarse as the result's, unless a known `noise` or `length` shows otherwise.
+        So σ = max(noise, ε/4·(|f| + |change| + |slope·x|)), at a precision of ε. The rounding of x
+        may be as coarse as the result's, unless a known `noise` or `length` shows otherwise.
         """
         xp, x = self.xp, abs(self.nearby.x[..., None, :])
         stored = _spacing(self.nearby, self.evaluator.float32)[..., None, :] / self.precision

@@ -64,7 +64,11 @@ def quartic_terms(nodes: Array, changes: Array) -> tuple[list[Array], list[Array
 def read_probe(
     nodes: Array, changes: Array, radius: Array, noise: Array, length: Array, degree: int
 ) -> Probe:
-    """Read `changes`, `(..., 4, m, n)`, along coordinates of size `length`."""
+    """Read `changes`, `(..., 4, m, n)`, along coordinates of size `length`.
+
+    With the terms c₁ to c₄ at radius h, a slope is c₁ / h and its error 2(gσ + θ(|c₃| + |c₄|)) / h.
+    g is the gain of the noise, and θ ≤ 1 is 7 times the ratio by which the terms fall.
+    """
     xp = namespace(nodes, changes, noise)
     terms, gains = quartic_terms(nodes, changes)
     linear, quadratic = abs(terms[0]), abs(terms[1])
@@ -107,7 +111,10 @@ def read_probe(
 
 
 def best_radius(probe: Probe, order: int) -> Array:
-    """Return the radius at which a stencil of order 1 or 2 balances noise and truncation."""
+    """Return the radius at which a stencil of order 1 or 2 balances noise and truncation.
+
+    That is h(σ / T)^(1 / (order + 1)), where T is the first term that the stencil leaves in.
+    """
     xp = namespace(*probe)
     term = probe.curvature + probe.higher if order == 1 else 2 * probe.higher
     share = xp.where(term > probe.noise, probe.noise / term, 1)

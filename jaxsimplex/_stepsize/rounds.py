@@ -138,7 +138,10 @@ def _evaluate(probing: Probing, offsets: Array) -> tuple[Array, Array, Array, Ar
 def _learn(
     probing: Probing, old: Entries, probe: tuple[Array, ...], noise: Array, degree: int
 ) -> tuple[Entries, Array, Array]:
-    """Read one probe. Also return whether it calls for a narrower one, and its error from noise."""
+    """Read one probe. Also return whether it calls for a narrower one, and its error from noise.
+
+    The error is that of the module's formula. A probe is too wide if |c₃| + |c₄| is above 10σ.
+    """
     offsets, changes, radius, central = probe
     xp, dtype = namespace(changes, radius), changes.dtype
 

@@ -158,7 +158,7 @@ def _recorded(state: _State, probe: Probe, below: Array, above: Array, degree: i
 
 
 def _factor(probe: Probe, aim: Aim) -> Array:
-    """Return by how much each entry would have the radius change."""
+    """Return by how much each entry would have the radius change: (noise / truncation)^(1/4)."""
     xp = namespace(*probe)
     most = xp.where(probe.curvature + probe.higher > VISIBLE * probe.noise, STRIDE, LEAP)
     enough = (CLOSE * probe.error / (aim.tolerance * probe.size)) ** (1 / aim.degree)

@@ -120,7 +120,8 @@ class Tolerance(NamedTuple):
 def tolerance_for(probing: Probing, state: StepState, size: Array, deviation: Array) -> Tolerance:
     """Ask the limit of the whole, and roughly as much of each column, whose entries have `size`.
 
-    A column that only happens to be small counts as a tenth of what it has lately been.
+    A column's tolerance is min(1%, 3% of max(its size, 0.1 × its recent size)), where sizes are
+    shares of the largest entry.
     """
     # A faint output is measured by the strong ones if it is as noisy, as are residuals. Else it
     # may be in other units, and is measured by the same share of its own value.
@@ -136,7 +137,11 @@ def tolerance_for(probing: Probing, state: StepState, size: Array, deviation: Ar
 
 
 def renewed(state: StepState, tolerance: Tolerance, steep: Array, deviation: Array) -> StepState:
-    """Set the radii at which noise and truncation balance, for slopes `steep` over one length."""
+    """Set the radii at which noise and truncation balance, for slopes `steep` over one length.
+
+    One point errs by 2√2·σ/h + bh, which is least at h = √(2√2·σ/b). Two points leave the cubic
+    term c = b·max(b / slope, 1), and take h = ∛(σ/c).
+    """
     # Along a straight coordinate there is no need to go far, and the check points would suffer.
     curvature = np.where(
         np.isnan(state.curvature), steep, np.maximum(state.curvature, steep / CLEAR)

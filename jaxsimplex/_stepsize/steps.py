@@ -53,7 +53,10 @@ def _aim(probing: Probing, noise: Noise, task: Task, degree: int) -> Aim:
 
 
 def _causes(probing: Probing, found: Search, degree: int) -> Array:
-    """Return a `Cause` for each entry that may be off by more than the limit, and matters."""
+    """Return a `Cause` for each entry that may be off by more than the limit, and matters.
+
+    None has one if its error is below 1% of its size, or of what the function does around a 0.
+    """
     xp, best = namespace(*found.best), found.best
     lever, over_radius = (a**degree for a in (sizes(probing.nearby)[0][..., None, :], best.radius))
     size = xp.where(best.rough, 0, best.size)

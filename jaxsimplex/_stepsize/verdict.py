@@ -44,7 +44,10 @@ _ADVICE = {
 
 
 def tolerance(precision: Array, degree: int, kept: float) -> Array:
-    """Return the relative error to ask of a derivative that keeps this share of the digits."""
+    """Return the relative error to ask of a derivative that keeps this share of the digits.
+
+    That is 30·precision^kept, between the tolerances `WHOLE` and `EACH`.
+    """
     return namespace(precision).clip(SLACK * precision**kept, WHOLE[degree], EACH)
 
 

@@ -89,7 +89,10 @@ def _total(array: Array) -> Array:
 
 
 def read_sample(probing: Probing, state: StepState, sample: Sample) -> Reading:
-    """The terms in here are changes of value over one step."""
+    """Return the slopes, each with the error 2√2·σ/h + bh from one point, or 2gσ/h + ch² from two.
+
+    What the check points leave unexplained is added. The terms in here are changes over one step.
+    """
     (step, other), central = sample.steps.swapaxes(0, 1), sample.central
     length, radius = state.length(probing.nearby)[:, None], abs(step)
     moved, share = step != 0, radius / length

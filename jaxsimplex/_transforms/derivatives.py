@@ -132,7 +132,7 @@ def grad(
 ) -> Callable[..., Any]:
     """Return a function that gives the gradient of `fun`, as `jax.grad` does, from values alone.
 
-    For n inputs it costs `order * (n + 1)` evaluations, and four to six more to check the result.
+    For n inputs it costs `order * (n + 1)` evaluations, and 4 to 18 more to check the result.
     If the check fails, it searches for better step sizes. A gradient that may still be more than
     1% off gives an `AccuracyWarning`.
 

@@ -106,8 +106,8 @@ def differentiable(
 ) -> Callable[..., Any]:
     """Give a traceable function a derivative from simplex gradients, in place of autodiff's.
 
-    The values stay the same. For n inputs, a Jacobian costs `order * (n + 1)` evaluations, and four
-    to six more for its check. Forward mode along fewer than n tangents costs less.
+    The values stay the same. For n inputs, a Jacobian costs `order * (n + 1)` evaluations, and 4
+    to 18 more for its check. Forward mode along fewer than n tangents costs less.
     Only the float leaves that are being differentiated are moved.
 
     Args:
