@@ -1,4 +1,4 @@
-"""A black box as a program: its rows, a block at a time, through the stages asked of it."""
+"""A black box as a program: its elements, a block at a time, through the stages asked of it."""
 
 import contextlib
 import dataclasses

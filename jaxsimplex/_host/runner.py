@@ -35,7 +35,7 @@ _DOMAIN_ADVICE = (
 
 
 OnRun = Callable[[int, Value | str, float], None]
-"""Hears of each run as it finishes: its row, its value or what went wrong, and its seconds."""
+"""Hears of each run as it finishes: its element, its value or what went wrong, and its seconds."""
 
 
 @dataclasses.dataclass

@@ -15,7 +15,7 @@ from jaxsimplex._kernels.arrays import Array, concrete_to_numpy, is_float, names
 
 
 class ArraySpec(NamedTuple):
-    """The shape and dtype of one array in a row, and its name in messages.
+    """The shape and dtype of one array of a call, and its name in messages.
 
     If `paired`, the user sees a complex array, whose two parts lie along the last axis here.
     """
@@ -126,8 +126,8 @@ class VectorLayout:
     def blocks(self, inputs: "VectorLayout", matrix: Array) -> list[Array]:
         """Cut a Jacobian `(..., m, n)` of this vector into a block for each output and input."""
         return [
-            matrix[..., elements, columns].reshape(matrix.shape[:-2] + out.shape + spec.shape)
-            for elements, out in zip(self._slices, self.specs, strict=True)
+            matrix[..., rows, columns].reshape(matrix.shape[:-2] + out.shape + spec.shape)
+            for rows, out in zip(self._slices, self.specs, strict=True)
             for columns, spec in zip(inputs._slices, inputs.specs, strict=True)
         ]
 

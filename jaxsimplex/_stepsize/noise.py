@@ -43,7 +43,7 @@ _NARROWING = STRIDE ** -np.array([1, 2, 3.5, 5])
 _WIDTHS = np.array([WIDE, WIDE, COARSE, COARSE, *WIDE * _NARROWING])
 _IS_COARSE, _IS_BACK = np.isin(range(8), (2, 3)), np.isin(range(8), (1, 3))
 _FIRST_NARROW = 4
-_NARrowPAIRS = list(itertools.pairwise([WIDE, *_WIDTHS[_FIRST_NARROW:].tolist()]))
+_NARROW_PAIRS = list(itertools.pairwise([WIDE, *_WIDTHS[_FIRST_NARROW:].tolist()]))
 
 # Minute steps that go out with the first line.
 _MINUTE = np.array([[1e-4], [1e-2], [1]])
@@ -173,7 +173,7 @@ def _decide(lines: list[Line], beside_x: Array, centre: Array) -> tuple[Noise, l
     unsettled = too_wide(wide) | ~(holds_up(wide) | wide.repeats)
     wanted = [np.True_, two_sided, constant | lone, constant | lone]
     suspect, wider = wide.level, wide
-    for line, (last, own) in zip(lines[_FIRST_NARROW:], _NARrowPAIRS, strict=True):
+    for line, (last, own) in zip(lines[_FIRST_NARROW:], _NARROW_PAIRS, strict=True):
         wanted.append(unsettled)
         # A narrow smooth feature turns into the wider line's noise. Steps come out of nothing.
         is_feature = _grows_into(line, wider, own / last) & (CLEAR * wider.level > suspect)

@@ -195,7 +195,7 @@ def fresh_state(
     clean, steep, beside_x, spent = _looks_clean(probing, elements, length)
     # If the values hardly change over that length, x only happens to be small.
     longer = length_of(probing, length[:, None], steep)
-    if (short := elements & (longer > LEAP * length).all(-1)).any():
+    if (short := elements & (longer > LEAP * np.maximum(length, own)).all(-1)).any():
         length, own = (np.where(short[:, None], longer, a) for a in (length, own))
         clean, steep, beside_x, count = _looks_clean(probing, elements, length)
         spent = spent + count

@@ -1,6 +1,7 @@
 """A derivative that starts from a `StepState`, and takes the fewest points that reach 1%.
 
-What fails gets the second check point, then its own second point, and then the search. NumPy only.
+What fails gets the second check point, then its own second point, and then the search that
+every box uses. NumPy only.
 """
 
 import numpy as np
@@ -53,13 +54,13 @@ def _sampled(
         seen = read_sample(probing, state, sample)
         score = _judge(probing, state, seen, read)[0]
         failed = score > state.slack
-        if (
-            elements := (failed & seen.unexplained).any((1, 2), keepdims=True) & ~sample.both
-        ).any():
+        elements = (failed & seen.unexplained).any((1, 2), keepdims=True) & ~sample.both
+        columns = failed.any(1, keepdims=True) & ~sample.central
+        if elements.any():
             more, count = probing.at(sample.line[:, 1], elements[:, 0])
             along[:, 1] = np.where(elements, more[:, 0, :, None], along[:, 1])
             sample = sample._replace(both=sample.both | elements)
-        elif (columns := failed.any(1, keepdims=True) & ~sample.central).any():
+        elif columns.any():
             _, more, count = probing.along_axes(steps[:, 1], columns[:, 0])
             changes[:, 1] = np.where(columns, more[:, 0], changes[:, 1])
             sample = sample._replace(central=sample.central | columns)
@@ -141,9 +142,8 @@ def _next_state(
     state = state._replace(curvature=np.where(read, curvature * length**2, 0))
     state = renewed(state, _judge(probing, state, seen, read)[1], steep, seen.deviation)
     votes = state.central[usable].mean(0, keepdims=True)
-    return state.of_element(int(np.argmax(np.where(usable, spent, -1))))._replace(
-        central=votes > 1 / 2
-    )
+    hardest = int(np.argmax(np.where(usable, spent, -1)))
+    return state.of_element(hardest)._replace(central=votes > 1 / 2)
 
 
 def warm_start(
@@ -187,11 +187,8 @@ def warm_start(
     causes, length = np.array(Cause.NOISE), state.length(nearby)
     if (columns := failed.any(1, keepdims=True)).any():
         seen, found = _searched(probing, state, seen, read, columns & read)
-        causes, length, spent = (
-            np.where(columns, found.causes, causes),
-            found.length,
-            spent + found.spent,
-        )
+        causes, length = np.where(columns, found.causes, causes), found.length
+        spent = spent + found.spent
         score = _judge(probing, state, seen, read)[0]
     causes = causes * ((score > 1) | (causes > Cause.NOISE))
     jacobian = np.where(alive[..., None] & np.isfinite(seen.slope), seen.slope, np.nan)

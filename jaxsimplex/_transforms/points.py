@@ -134,13 +134,13 @@ def evaluator(
     structs = [jax.ShapeDtypeStruct(like.shape, like.dtype) for like in results.like]
     with Settings(dict(np.geterr()), x64=True).applied():
         call, inputs = _bind(BoxSettings(simulator, structs, ()), point)
-        with call.program.probing(call.element, inputs) as (row, runner):
+        with call.program.probing(call.element, inputs) as (element, runner):
             assert isinstance(runner, Runner)
             task = runner.task
             runner.task = _ReadingTask(
                 task.fun, task.structure, task.specs, results.labels, results.read
             )
-            opened = Evaluator(runner, row.leaves, inputs, results.needed)
+            opened = Evaluator(runner, element.leaves, inputs, results.needed)
             try:
                 yield opened
             finally:
