@@ -111,12 +111,10 @@ class TileEvaluator:
         given: Given,
         otherwise: Found,
     ) -> Found:
-        # Probes are few, and worth compiling shared work for only where that saves a factor of n.
-        sharing = self.sharing if self.sharing and isinstance(self.sharing.way, Cut) else None
+        # A cut gives no values but its vertices, so other points need a copy of their own.
+        is_cut = self.sharing is not None and isinstance(self.sharing.way, Cut)
         capacity = max(self.capacity, min(ACCELERATOR_SHARE * self.capacity, self.most))
-        probing = dataclasses.replace(
-            self, sharing=sharing, capacity=capacity, one_place=not sharing
-        )
+        probing = dataclasses.replace(self, capacity=capacity, one_place=not is_cut)
 
         @own_arithmetic()
         def on_element(tree: tuple[CallArrays, Frame | None, Given]) -> Found:

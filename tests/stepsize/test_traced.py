@@ -312,3 +312,28 @@ def test_a_weak_kink_among_many_inputs_does_not_pass_for_curvature(float32):
     x = np.linspace(1, 2, 64, dtype="f")
     found = jsx.estimate(lambda y: jnp.sum(y) + 0.015 * jnp.abs(y[7] - x[7] - 1e-3))(x)
     assert not found.ok or np.isclose(found.gradient[7], 0.985, rtol=1e-2)
+
+
+def _rollout(forces):
+    def step(state, force):
+        angle, speed = state
+        speed = speed + 0.1 * (force - jnp.sin(angle))
+        return jnp.stack([angle + 0.1 * speed, speed]), angle
+
+    return jax.lax.scan(step, jnp.zeros(2, forces.dtype), forces)[1].mean()
+
+
+def _relaxation(x):
+    unsettled = lambda y: abs(y - x.mean()) > 1e-6
+    return jax.lax.while_loop(unsettled, lambda y: (y + x.mean()) / 2, 0 * x[0]) + jnp.sum(x**2)
+
+
+@pytest.mark.parametrize("loop", [_rollout, _relaxation])
+@pytest.mark.sweep(every=2)
+def test_a_search_through_a_rewritten_loop_gives_the_right_slopes(loop, float32):
+    fun = lambda x: loop(x) + 0.01 * jnp.tanh(300 * (x[3] - 1))
+    points = np.random.default_rng(0).normal(size=(12, 30)).astype("f")
+    points[::3, 3] = 1.002
+    found, truth = jax.jit(jax.vmap(jsx.estimate(fun)))(points), jax.vmap(jax.jacfwd(fun))(points)
+    assert np.all(found.evaluations[::3] > 3 * 31 + 4 * 30)
+    assert np.all(abs(found.gradient - truth).max(1) < 0.01 * abs(truth).max(1))
