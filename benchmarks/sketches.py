@@ -167,27 +167,15 @@ def _million() -> None:
     rows = []
     for k in (4, 32):
 
-        def floor(key, x, draw, k=k):
-            return jax.lax.map(lambda c: fun(x + c), jnp.arange(k + 2.0)), draw(key)
+        def floor(key, x, k=k):
+            values = jax.lax.map(lambda c: fun(x + c), jnp.arange(k + 2.0))
+            return values, jax.random.uniform(key, x.shape, np.float32)
 
-        signs = lambda key: jax.random.uniform(key, x.shape, np.float32)
-        normal = lambda key, signs=signs: (signs(key), jax.random.normal(key, x.shape))
-        pairs = {
-            "sketch": (jsx.sketch(fun, k, adapt=False), signs),
-            "smooth": (jsx.smooth(fun, 0.1, directions=k), normal),
-        }
-        for name, (g, draw) in pairs.items():
-            ours, _, memory = timing.compiled(jax.value_and_grad(g, 1), key, x)
-            least = timing.compiled(lambda key, x, draw=draw: floor(key, x, draw), key, x)[0]
-            times = timing.interleave({"ours": ours, "floor": least}, 7)
-            rows.append(
-                [
-                    f"`{name}`",
-                    k,
-                    timing.show(timing.speedup(times["ours"], times["floor"])),
-                    f"{memory / 1e6:.0f}",
-                ]
-            )
+        sketched = jax.value_and_grad(jsx.sketch(fun, k, adapt=False), 1)
+        ours, _, memory = timing.compiled(sketched, key, x)
+        times = timing.interleave({"ours": ours, "floor": timing.compiled(floor, key, x).run}, 7)
+        ratio = timing.show(timing.speedup(times["ours"], times["floor"]))
+        rows.append(["`sketch`", k, ratio, f"{memory / 1e6:.0f}"])
     header = [
         "n = 1,000,000",
         "Directions",

@@ -70,11 +70,6 @@ def hands_off_reductions() -> bool:
     return _is_at_least(0, 10, 2)
 
 
-def fuses_loops() -> bool:
-    """Say whether XLA makes one kernel, for one core, of a plain loop of any size on a CPU."""
-    return _is_at_least(0, 12)
-
-
 def vectorises_short_rows() -> bool:
     """Say whether XLA is fast at sines, logarithms and powers over many short rows on a CPU."""
     return _is_at_least(0, 12)

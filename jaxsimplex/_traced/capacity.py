@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import jax
 
-from jaxsimplex._kernels.releases import fuses_loops, hands_off_reductions
+from jaxsimplex._kernels.releases import hands_off_reductions
 from jaxsimplex._traced.sharing.work import Operation
 
 # The size of the widest array of a tile. On a CPU, XLA splits an operation over the cores only if
@@ -20,9 +20,6 @@ _FUSABLE_TILE_BYTES = 2**24
 # Where every core is a device of a mesh, nothing needs splitting and a tile can stay near its core.
 _CORE_TILE_BYTES = 2**16
 _CORE_TILE_POINTS = 8
-
-# Likewise for a loop that is one kernel.
-_LOOP_TILE_BYTES = 2**17
 
 # A newer XLA hands reductions of this many numbers to a library that is slow on short axes, and
 # fuses smaller ones. If they are much of the work, one core on small tiles beats a few cores.
@@ -64,9 +61,6 @@ def choose_capacity(
         capacity = (_FUSED_NUMBERS - 1) // numbers
     elif mesh is not None and mesh.size >= max(2, cores):
         capacity = min(capacity, max(_CORE_TILE_BYTES // widest, _CORE_TILE_POINTS))
-    looping = sum(operation.cost for operation in operations if operation.in_plain_loop)
-    if fuses_loops() and 2 * looping > sum(operation.cost for operation in operations):
-        capacity = min(capacity, max(_LOOP_TILE_BYTES // widest, _CORE_TILE_POINTS))
     flops = max(operation.factorising_flops for operation in operations)
     if cores <= _FEW_CORES and flops:
         capacity = min(capacity, _UNSPLIT_FLOPS // flops)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Container, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
-from jaxsimplex._traced.sharing.graph import Graph, Node, Step, bodies, equations, reached, steps_of
+from jaxsimplex._traced.sharing.graph import Graph, Node, Step, bodies, reached, steps_of
 
 # Rough costs a number. On small tiles, exp is as expensive as a cosine.
 _FREE = {"broadcast_in_dim", "concatenate", "convert_element_type", "reshape", "slice", "squeeze"}
@@ -23,9 +23,6 @@ _UNKNOWN_LOOP_LENGTH = 20
 # On a CPU, XLA runs a chain of these into a reduction without storing the arrays in between.
 _FUSABLE = _CHEAP | _CHOICES | {"broadcast_in_dim", "exp", "jit", "rsqrt", "sqrt", "tanh"}
 
-# XLA cannot make one kernel of a loop that holds any of these, or a larger product.
-_LIBRARY_CALLS, _SMALL_MATRIX = ("conv_general", "fft", "scatter", "sort"), 16
-
 # The flops of factorising an m by m matrix, over m³: high enough for complex numbers too.
 _FACTORISATIONS = {
     **dict.fromkeys(["cholesky", "lu", "triangular_solve"], 3),
@@ -43,7 +40,6 @@ class Operation(NamedTuple):
     reduces: bool = False
     factorising_flops: int = 0
     fusable: bool = False
-    in_plain_loop: bool = False
 
     def scaled(self, share: float) -> "Operation":
         """Return one vertex's part in an operation that several share."""
@@ -74,14 +70,6 @@ def _factorising_flops(equation: Any) -> int:
     side = min(equation.invars[0].aval.shape[-2:])
     numbers = max(map(numbers_in, [*equation.invars, *equation.outvars]))
     return int(_FACTORISATIONS[equation.primitive.name] * numbers * side)
-
-
-def _is_library_call(equation: Any) -> bool:
-    name = equation.primitive.name
-    is_large_product = (
-        name == "dot_general" and max(map(numbers_in, equation.invars)) > _SMALL_MATRIX
-    )
-    return is_large_product or name in _FACTORISATIONS or name.startswith(_LIBRARY_CALLS)
 
 
 def _cost_a_number(equation: Any) -> float:
@@ -119,10 +107,7 @@ def equation_operations(
         carried = [variable.aval for variable in body.outvars]
         pairs = zip(reversed(body.invars), reversed(varies), strict=False)
         inner = (v for v, flag in pairs if flag or v.aval in carried)
-        found = _operations(body, inner, repeats * length)
-        if name in ("scan", "while") and not any(map(_is_library_call, equations(body))):
-            found = (operation._replace(in_plain_loop=True) for operation in found)
-        yield from found
+        yield from _operations(body, inner, repeats * length)
 
 
 def _of_steps(steps: Iterable[Step], varying: Container[Node], repeats: int) -> Iterator[Operation]:
