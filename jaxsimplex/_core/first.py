@@ -80,9 +80,8 @@ def _probing(evaluate: Evaluator, basis: Basis, plan: _Plan, centre: Centre) -> 
     value = centre.value
     if value is not None:
         value = value.astype(np.result_type(plan.nearby.x.dtype, value.dtype))
-    return Probing(
-        evaluate, plan.nearby, value, centre.precision, basis.kind(plan.origin, plan.frame)
-    )
+    columns = basis.kind(plan.origin, plan.frame)
+    return Probing(evaluate, plan.nearby, value, centre.precision, columns)
 
 
 def _usable(basis: Basis, method: Method, plan: _Plan) -> Array:

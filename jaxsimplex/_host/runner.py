@@ -116,10 +116,8 @@ class Runner:
                 k: "ignore" if mode == "warn" else mode for k, mode in settings.errors.items()
             }
             settings = settings._replace(errors=errors)
-        done, watched = (
-            np.zeros(len(batch.roles), bool),
-            on_run is not None or self._bar is not None,
-        )
+        done = np.zeros(len(batch.roles), bool)
+        watched = on_run is not None or self._bar is not None
         self._dispatcher.job.settings = settings
         with settings.applied():
             self._take(self._dispatcher.run(batch, elements, watched), batch, done, on_run)

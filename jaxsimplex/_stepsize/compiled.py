@@ -109,9 +109,8 @@ def _check_and_search(probing: Probing, order: int, first: FirstRound) -> Outcom
     outcome = first.outcome(probing, order)._replace(error=xp.where(read, error, 0), size=size)
     if given.any():
         # Such a radius stays. Where nothing changed, it must be wide enough to have shown a slope.
-        unseen = error * sizes(probing.nearby)[0][..., None, :] > LIMIT * abs(
-            probing.centre[..., None]
-        )
+        over_own_size = error * sizes(probing.nearby)[0][..., None, :]
+        unseen = over_own_size > LIMIT * abs(probing.centre[..., None])
         doubted = xp.where(moves, error > DOUBTED * size, unseen) & xp.isfinite(jacobian)
         outcome = outcome._replace(causes=(failed & given & doubted) * np.int8(Cause.RADIUS))
         failed, read = failed & ~given, read & ~given
@@ -134,7 +133,8 @@ class Compiled:
     def first_radii(
         self, evaluator: Evaluator, nearby: Neighbourhood, order: int, precision: float
     ) -> tuple[Neighbourhood, Array]:
-        if is_precise(precision) or nearby.x.shape[-1] < PILOT_INPUTS:
+        # At order 1 no second difference would show that a wide radius does not suit some input.
+        if order == 1 or is_precise(precision) or nearby.x.shape[-1] < PILOT_INPUTS:
             return nearby, 0
         return widened(evaluator, nearby, order)
 

@@ -30,70 +30,14 @@ Rule = Callable[[Any, Any, float], float]
 """Maps an equation, one of its results and the highest level of its operands to that result's."""
 
 _CARRY_BITS = ("bitcast_convert_type", "pure_callback", CALLBACK)
-_SMOOTH = frozenset(
-    [
-        "add",
-        "add_any",
-        "sub",
-        "neg",
-        "mul",
-        "div",
-        "square",
-        "integer_pow",
-        "pow",
-        "sqrt",
-        "rsqrt",
-        "exp",
-        "exp2",
-        "expm1",
-        "log",
-        "log1p",
-        "logistic",
-        "sin",
-        "cos",
-        "tan",
-        "atan",
-        "sinh",
-        "cosh",
-        "tanh",
-        "asinh",
-        "erf",
-        "erfc",
-        "lgamma",
-        "real",
-        "imag",
-        "complex",
-        "conj",
-        "broadcast_in_dim",
-        "concatenate",
-        "stack",
-        "unstack",
-        "split",
-        "slice",
-        "dynamic_slice",
-        "dynamic_update_slice",
-        "pad",
-        "reshape",
-        "squeeze",
-        "tile",
-        "transpose",
-        "rev",
-        "copy",
-        "copy_p",
-        "convert_element_type",
-        "gather",
-        "scatter",
-        "scatter-add",
-        "reduce_sum",
-        "reduce_prod",
-        "cumsum",
-        "dot_general",
-        "conv_general_dilated",
-        "fft",
-        "cholesky",
-        "triangular_solve",
-    ]
-)
+_SMOOTH = {"add", "add_any", "sub", "neg", "mul", "div", "square", "integer_pow", "pow", "sqrt"}
+_SMOOTH |= {"rsqrt", "exp", "exp2", "expm1", "log", "log1p", "logistic", "erf", "erfc", "lgamma"}
+_SMOOTH |= {"sin", "cos", "tan", "atan", "sinh", "cosh", "tanh", "asinh"}
+_SMOOTH |= {"real", "imag", "complex", "conj", "convert_element_type", "copy", "broadcast_in_dim"}
+_SMOOTH |= {"concatenate", "stack", "unstack", "split", "slice", "pad", "reshape", "squeeze"}
+_SMOOTH |= {"tile", "transpose", "rev", "dynamic_slice", "dynamic_update_slice", "gather"}
+_SMOOTH |= {"scatter", "scatter-add", "reduce_sum", "reduce_prod", "cumsum", "dot_general"}
+_SMOOTH |= {"conv_general_dilated", "fft", "cholesky", "triangular_solve"}
 _MANTISSAS = {"BF16": 7, "F16": 10, "TF32": 10, "F32": 23, "F64": 52}
 _DRAWS = ("random_bits", "random_split", "random_fold_in")
 

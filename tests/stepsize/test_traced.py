@@ -291,6 +291,12 @@ def test_the_pilot_keeps_to_bounds_and_leaves_a_given_radius_alone(float32):
     assert found.evaluations == 3 * 21 + 4 and np.all(found.radius == np.float32(0.05))
 
 
+def test_at_order_1_no_wide_radius_hides_the_curvature_of_one_input(float32):
+    x = np.linspace(1, 2, 200, dtype="f")
+    fun = lambda y: 1000 + jnp.sum(y - x) + 0.2 * (y[7] - x[7]) ** 2
+    assert_allclose(jsx.grad(fun, order=1)(x), 1, rtol=1e-2)
+
+
 @pytest.mark.parametrize(
     "steps", [jnp.floor, lambda x: (x > 0).astype("f")], ids=["floor", "threshold"]
 )
